@@ -16,6 +16,8 @@ table! {
         Demoted => reading("demoted_pages", "Pages moved from DRAM to NVM."),
         Recoloured => reading("recoloured_pages", "Pages moved to another bank or slab of their channel."),
         Spilled => reading("spilled_pages", "Demotions made to balance bandwidth."),
+        Split => reading("split_pages", "Pages of huge pages that were split."),
+        Dropped => reading("dropped_pages", "Clean, idle page cache that was dropped to make room."),
         CpuCopied => reading("cpu_copied_pages", "Pages moved by a locked CPU copy."),
         DmaCopied => reading("dma_copied_pages", "Pages moved by an unlocked DMA copy."),
         DmaDiscarded => reading("dma_discarded_pages", "DMA copies thrown away because the page may have changed."),

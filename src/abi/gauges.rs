@@ -23,6 +23,14 @@ table! {
         Spilled => reading("spilled_pages", "Hot pages that bandwidth balancing keeps on NVM."),
         ShadowBytes => reading("shadow_bytes", "Memory that SysMon keeps for the frames."),
         ColourListBytes => reading("colour_list_bytes", "Memory that the colour free lists take."),
+        ViewAgeMs => reading("view_age_ms", "The time since the last pass ended."),
+        SlowReads => reading("slow_reads_per_s", "How often the targets touch a page on the slow tier without writing it."),
+        SlowWrites => reading("slow_writes_per_s", "How often they write a page there."),
+        HeldPolicy => reading("held_policy_pages", "Pages that would repay a promotion, but for a cpuset or memory policy."),
+        HeldBound => reading("held_bound_pages", "The same, but for a binding."),
+        HeldPinned => reading("held_pinned_pages", "The same, but for a pin for I/O."),
+        HeldPool => reading("held_pool_pages", "The same, but for a hugetlb pool in DRAM that has no free page."),
+        HeldCeiling => reading("held_ceiling_pages", "The same, but for their target's ceiling."),
     }
 }
 
@@ -73,5 +81,21 @@ table! {
         Busy => reading("busy", "Pages should move, but are pinned or busy."),
         BandwidthBound => reading("bandwidth_bound", "Hot pages stay on NVM because DRAM's bandwidth is at its bound."),
         OutOfMemory => reading("out_of_memory", "The loop could not allocate its own working memory, and will try again."),
+    }
+}
+
+table! {
+    /// Why a page moves or stays. The numbers are those of `MEMOS_IOC_EXPLAIN`.
+    Reason: Reading {
+        Unseen => reading("unseen", "No pass has seen it yet."),
+        Untiered => reading("untiered", "Tiering is off, or its node is in neither tier."),
+        Bound => reading("bound", "A binding holds it on its tier."),
+        Policy => reading("policy", "A cpuset or memory policy holds it on its tier."),
+        Pinned => reading("pinned", "It is pinned for I/O."),
+        TooCold => reading("too_cold", "It stays on the slow tier: its use would not repay a move."),
+        Outbid => reading("outbid", "It stays on the slow tier: its use would not repay making room in DRAM."),
+        Promoting => reading("promoting", "Its use repays a move to DRAM, so it moves when there is room."),
+        InUse => reading("in_use", "It stays in DRAM, where it is in use."),
+        NotNeeded => reading("not_needed", "It is idle, and stays in DRAM until another page has use for its frame."),
     }
 }

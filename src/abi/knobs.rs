@@ -32,6 +32,12 @@ const fn switch(name: &'static str, default: u32, help: &'static str) -> KnobSpe
 
 const HOUR_MS: u32 = 3_600_000;
 
+/// The prices of each kind of slow tier, by the name of its preset. The first are the defaults.
+pub const PRICES: [(&str, [(Knob, u32); 3]); 2] = [
+    ("nvm", [(Knob::SlowReadNs, 25), (Knob::SlowWriteNs, 250), (Knob::MoveNs, 6_000)]),
+    ("cxl", [(Knob::SlowReadNs, 120), (Knob::SlowWriteNs, 10), (Knob::MoveNs, 6_000)]),
+];
+
 table! {
     /// A writable setting.
     Knob: KnobSpec {
@@ -66,6 +72,12 @@ table! {
         DmaTimeoutMs => number("dma_timeout_ms", [1, 10_000], 1_000, "How long to wait for a DMA batch."),
         FastBoundMibPerS => number("fast_bound_mib_per_s", [0, 1 << 24], 0, "The bandwidth at which DRAM is saturated; 0 turns balancing off."),
         SpillWd => switch("spill_wd", 0, "Let bandwidth balancing move WD pages to NVM too."),
+        SlowReadNs => number("slow_read_ns", [0, 100_000], PRICES[0].1[0].1, "What reading a 64-byte line from the slow tier costs beyond DRAM."),
+        SlowWriteNs => number("slow_write_ns", [0, 100_000], PRICES[0].1[1].1, "What writing a line there costs beyond DRAM, wear included."),
+        MoveNs => number("move_ns", [1, 1_000_000], PRICES[0].1[2].1, "The CPU time of moving a page."),
+        CacheMakesWay => switch("cache_makes_way", 1, "Let idle page cache that no target uses make way for hot pages."),
+        SplitHuge => switch("split_huge", 1, "Split a huge page when only a part of it is in use, and that pays."),
+        ReserveSlabs => switch("reserve_slabs", 0, "Keep the first and last cache slab reserved even while no stream needs them."),
     }
 }
 
