@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Build the benchmark and run it, after `make build`. See --help and docs/meter.md.
+# Build the benchmark and run it, after `make build`. See --help and docs/benchmark.md.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/../../scripts/lib.sh"

@@ -56,7 +56,7 @@ impl fmt::Display for Policy {
 const PREDICT_WORK_PERCENT: u64 = 500;
 const FASTEST_PACE_WORK_PERCENT: u64 = 33;
 
-/// The peers' tunables, which `--tune` changes. docs/meter.md says how they were chosen.
+/// The peers' tunables, which `--tune` changes. docs/benchmark.md says how they were chosen.
 const TUNING: [(&str, u64); 17] = [
     ("numa.scan_delay_ms", 100),
     ("numa.scan_period_min_ms", 200),
