@@ -5,9 +5,9 @@
 use crate::abi::gauges::Gauge;
 use crate::state::Memos;
 use crate::sys::folio::Frame;
-use crate::sys::hooks::{Fault, Hooks, Migrator, Registration};
+use crate::sys::hooks::{Fault, Hooks, Migrator, Registration, Use};
 use crate::sys::hotplug::{Listener, Stable};
-use crate::sysmon::memory::{Cell, Shadow};
+use crate::sysmon::memory::{Access, Cell, Shadow};
 use crate::sysmon::page::{Age, PageState};
 use crate::units::{Node, Pfn};
 use core::ops::Range;
@@ -44,13 +44,18 @@ impl Hooks for Memos {
                 !(state.pins().colour || coloured || self.machine.tiers().slow.contains(node))
             }
             Migrator::BackgroundCompaction | Migrator::Compaction => !state.pins().colour,
-            Migrator::OtherTiering => !state.pins().any(),
+            Migrator::OtherTiering | Migrator::Collapse => !state.pins().any(),
             // It cannot tell a read from a write, and would undo each of our demotions.
             Migrator::NumaBalancing => {
                 !state.pins().any() && (state.age() == Age::Unseen || !self.control.is_tiering())
             }
         }
     }
+
+    #[inline(always)]
+    fn used(&self, _: Pfn, _: Access, _: Use) {}
+
+    fn overflowed(&self, _: Pfn, _: u32) {}
 
     #[inline(always)]
     fn allocate(&self, fault: &Fault) -> Result<Option<Frame>> {

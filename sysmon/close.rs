@@ -177,7 +177,7 @@ impl<S: Shadow, O: Observer> Sampler<'_, S, O> {
         likeness: Likeness,
     ) {
         self.report(likeness.slot());
-        let folio = Folio { head: entry.pfn(), pages: 1, node, aliased: false, pinned: false };
+        let folio = Folio { head: entry.pfn(), pages: 1, node, ..Folio::default() };
         let page = Sighting {
             in_stream: table.thrashing(),
             ..Sighting::new(&self.pass, process, &entry, folio, old.pins())

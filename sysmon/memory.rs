@@ -60,6 +60,20 @@ pub trait Shadow {
     fn cell(&self, pfn: Pfn) -> Option<&Cell>;
 }
 
+/// What a folio holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// Private memory.
+    #[default]
+    Anon,
+    /// A part of a file that has a backing store.
+    File,
+    /// A part of a tmpfs file, or of shared anonymous memory.
+    Shmem,
+    /// A page of a hugetlb pool, private or shared.
+    Hugetlb,
+}
+
 /// The folio behind an entry.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Folio {
@@ -69,6 +83,8 @@ pub struct Folio {
     pub pages: u32,
     /// Where it is.
     pub node: Node,
+    /// What it holds.
+    pub kind: Kind,
     /// Whether other entries may map it too.
     pub aliased: bool,
     /// Whether it is pinned for I/O.

@@ -142,7 +142,7 @@ impl Eager<'_> {
                 let source = batch.first().and_then(Transfer::source_node);
                 self.tally.add(&mover.run(batch));
                 // Left to pile up in a per-CPU list, the old frames cost some later drain milliseconds.
-                source.into_iter().for_each(node::drain);
+                source.into_iter().for_each(node::drain_local);
                 stop
             }
             Some(area) if area.range.start <= start => {

@@ -16,7 +16,7 @@ use crate::sys::migrate::{self, Stage, Transfer};
 use crate::sys::space::{Patience, REGION_SIZE};
 use crate::sys::switch::{switch, SWITCH_PAGES};
 use crate::sys::system::GFP_OPTIONAL;
-use crate::sys::{system, table};
+use crate::sys::{node, system, table};
 use crate::sysmon::memory::Region;
 use crate::sysmon::page::PageState;
 use crate::targets::Process;
@@ -174,16 +174,19 @@ impl<'a> Mover<'a> {
 
     fn place(&mut self, batch: &mut Batch) {
         self.placer.begin_batch();
-        for transfer in batch
-            .iter_mut()
-            .filter(|transfer| transfer.source().is_some() && !transfer.has_destination())
-        {
-            if let Some(frame) =
-                self.placer.place(transfer.first(), transfer.pages(), &transfer.notes)
-            {
-                transfer.set_destination(frame);
+        node::unzeroed(|| {
+            for transfer in batch.iter_mut().filter(|transfer| !transfer.has_destination()) {
+                let notes = &transfer.notes;
+                let frame = match transfer.source() {
+                    None => None,
+                    Some(source) if source.is_hugetlb() => {
+                        node::by_distance(notes.near, notes.nodes).find_map(node::allocate_hugetlb)
+                    }
+                    Some(_) => self.placer.place(transfer.first(), transfer.pages(), notes),
+                };
+                frame.into_iter().for_each(|frame| transfer.set_destination(frame));
             }
-        }
+        });
     }
 
     fn count(&self, batch: &Batch, tally: &mut Tally) {

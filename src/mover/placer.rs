@@ -109,7 +109,7 @@ impl<'a> Placer<'a> {
         let spare = &mut tables.spare[usize::from(node.0 % NodeSet::LIMIT)];
         if !tables.counted.contains(node) {
             // What the last batch freed is still in per-CPU lists, where it is neither counted nor coloured.
-            node::drain(node);
+            node::drain_local(node);
             let capacity = node::capacity(node);
             *spare = match channel {
                 Channel::Fast if self.planned => u64::MAX,

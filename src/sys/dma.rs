@@ -3,7 +3,8 @@
 //! Copies pages through the dmaengine API.
 
 use super::c;
-use super::folio::{FolioRef, Frame, Isolated};
+use super::folio::{FolioRef, Frame};
+use super::isolated::Isolated;
 use super::migrate::{Stage, Transfer};
 use super::system;
 use super::system::GFP_OPTIONAL;

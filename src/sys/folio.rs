@@ -1,15 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Page descriptors, new frames, and folios taken off the LRU.
+//! Page descriptors, references to them, and new frames.
 
 use super::c;
-use super::exposure::Watch;
-use super::space::Space;
+use crate::sysmon::memory::{Folio, Kind};
 use crate::units::{Node, Pfn};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use kernel::ffi::c_void;
 
 /// The address of frame 0's descriptor. The patch depends on SPARSEMEM_VMEMMAP, so the rest follow.
 static FIRST_PAGE: AtomicUsize = AtomicUsize::new(0);
@@ -133,6 +131,44 @@ impl<'a> FolioRef<'a> {
         self.word(c::C_PAGE_MAPPING) & c::C_MAPPING_ANON != 0
     }
 
+    #[inline]
+    pub(super) fn is_hugetlb(self) -> bool {
+        self.has(c::C_FLAG_HEAD) && self.call(c::c_folio_test_hugetlb)
+    }
+
+    /// What it holds, given that it is user memory.
+    #[inline]
+    pub(super) fn kind(self) -> Kind {
+        match () {
+            _ if self.is_hugetlb() => Kind::Hugetlb,
+            _ if self.is_anon() => Kind::Anon,
+            _ if self.has(c::C_FLAG_SWAPBACKED) => Kind::Shmem,
+            _ => Kind::File,
+        }
+    }
+
+    #[inline]
+    pub(super) fn describe(self) -> Folio {
+        Folio {
+            head: self.pfn(),
+            pages: self.pages(),
+            node: self.node(),
+            kind: self.kind(),
+            aliased: self.mappings() > 1,
+            pinned: self.is_pinned(),
+        }
+    }
+
+    /// Runs `body` under the folio's lock, unless that is taken.
+    pub(super) fn if_unlocked<T>(self, body: impl FnOnce() -> T) -> Option<T> {
+        self.call(c::c_folio_trylock).then(|| {
+            let result = body();
+            // SAFETY: We took the lock above.
+            unsafe { c::c_folio_unlock(self.0) };
+            result
+        })
+    }
+
     pub(super) fn has_mapping(self) -> bool {
         self.word(c::C_PAGE_MAPPING) != 0
     }
@@ -181,6 +217,46 @@ impl<'a> FolioRef<'a> {
     }
 }
 
+/// A folio that others use too.
+///
+/// # Invariants
+///
+/// Owns a reference.
+pub(super) struct Held(*mut c::folio);
+
+impl Held {
+    pub(super) fn new(folio: FolioRef<'_>) -> Self {
+        // SAFETY: It takes nothing away.
+        unsafe { folio.add_references(1) };
+        Self(folio.raw())
+    }
+
+    /// The folio on an LRU list that starts at `pfn`, which may be any number.
+    pub(super) fn on_lru(pfn: Pfn) -> Option<Self> {
+        // SAFETY: An online frame has a descriptor, which can be read whoever owns the frame. Taking a
+        // reference fails on a free frame and on a tail, and an LRU flag that is set afterwards is a head's.
+        unsafe {
+            let folio = c::c_online_page(pfn.0).cast::<c::folio>();
+            let listed = || c::c_folio_is_listed_head(folio);
+            let held =
+                (!folio.is_null() && listed() && c::c_folio_try_get(folio)).then(|| Self(folio))?;
+            listed().then_some(held)
+        }
+    }
+
+    pub(super) fn folio(&self) -> FolioRef<'_> {
+        // SAFETY: We own a reference.
+        unsafe { FolioRef::new(self.0) }
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // SAFETY: We own the reference.
+        unsafe { c::c_folio_put(self.0) }
+    }
+}
+
 /// A newly allocated folio, which is freed on drop.
 ///
 /// # Invariants
@@ -224,120 +300,14 @@ impl Drop for Frame {
     }
 }
 
-/// A folio that is off the LRU, out of reach of reclaim and compaction. It goes back on drop.
-///
-/// # Invariants
-///
-/// Owns the reference from `folio_isolate_lru()`, and is counted in NR_ISOLATED.
-pub(crate) struct Isolated {
-    folio: *mut c::folio,
-    /// While this is set, the folio's dirty flag only tells of writes since the watch began.
-    pub(super) watch: Option<Watch>,
-}
-
-impl Isolated {
-    /// Takes `folio` off the LRU, unless somebody else has.
-    pub(super) fn new(folio: FolioRef<'_>) -> Option<Self> {
-        folio.call(c::c_folio_isolate_lru).then(|| {
-            // SAFETY: The folio is live.
-            unsafe { c::c_folio_count_isolated(folio.raw(), folio.pages() as isize) };
-            Self { folio: folio.raw(), watch: None }
-        })
-    }
-
-    /// # Safety
-    ///
-    /// `folio` must meet the type's invariant.
-    pub(super) unsafe fn from_raw(folio: *mut c::folio) -> Self {
-        Self { folio, watch: None }
-    }
-
-    /// Gives up ownership. The caller must leave the folio dirty if there is a watch.
-    pub(super) fn into_raw(self) -> (*mut c::folio, Option<Watch>) {
-        let mut this = ManuallyDrop::new(self);
-        (this.folio, this.watch.take())
-    }
-
-    pub(super) fn folio(&self) -> FolioRef<'_> {
-        // SAFETY: We own a reference.
-        unsafe { FolioRef::new(self.folio) }
-    }
-
-    pub(crate) fn is_pinned(&self) -> bool {
-        self.folio().is_pinned()
-    }
-
-    /// Whether it is watched, with no sign of a change so far.
-    pub(super) fn is_unchanged(&self) -> bool {
-        self.watch.as_ref().is_some_and(|watch| !watch.saw_change(self.folio()))
-    }
-
-    /// Ends the watch for writes, if there is one.
-    pub(crate) fn disarm(&mut self) {
-        if self.watch.take().is_some() {
-            self.folio().call(c::c_folio_set_dirty);
-        }
-    }
-
-    /// Whether a mapping that may hold the folio is in a space that is not among the sorted `spaces`.
-    /// When in doubt, says yes. May sleep.
-    pub(crate) fn is_shared_beyond<T: AsRef<Space>>(&self, spaces: &[T]) -> bool {
-        type Search<'a, T> = (&'a [T], bool);
-
-        /// # Safety
-        ///
-        /// Only for `rmap_walk()` to call.
-        unsafe extern "C" fn visit<T: AsRef<Space>>(
-            _: *mut c::folio,
-            vma: *mut c::vm_area_struct,
-            _: usize,
-            arg: *mut c_void,
-        ) -> bool {
-            // SAFETY: `arg` is the search below, and the rmap lock keeps the area alive.
-            let ((spaces, found), mm) =
-                unsafe { (&mut *arg.cast::<Search<'_, T>>(), c::c_vma_mm(vma)) };
-            *found =
-                spaces.binary_search_by_key(&(mm as usize), |space| space.as_ref().id()).is_err();
-            !*found
-        }
-
-        if self.folio().mappings() <= 1 {
-            return false;
-        }
-        let mut search: Search<'_, T> = (spaces, false);
-        let mut control = c::rmap_walk_control {
-            arg: core::ptr::from_mut(&mut search).cast(),
-            try_lock: true,
-            rmap_one: Some(visit::<T>),
-            anon_lock: Some(c::c_lock_anon_vma),
-            ..Default::default()
-        };
-        // SAFETY: We own a reference, and hold the folio's lock over the walk as it demands. The
-        // search outlives the walk.
-        unsafe {
-            if !c::c_folio_trylock(self.folio) {
-                return true;
-            }
-            c::c_rmap_walk(self.folio, &mut control);
-            c::c_folio_unlock(self.folio);
-        }
-        search.1 || control.contended
-    }
-}
-
-impl Drop for Isolated {
-    fn drop(&mut self) {
-        self.disarm();
-        // SAFETY: Undoes `Isolated::new`, and so gives up our reference.
-        unsafe {
-            c::c_folio_count_isolated(self.folio, -(self.folio().pages() as isize));
-            c::c_folio_putback_lru(self.folio);
-        }
-    }
-}
-
 /// Puts the folios that wait in per-CPU batches on the LRU, where they can be isolated. May sleep.
 pub(crate) fn drain_lru_batches() {
     // SAFETY: Has no precondition beyond a context that may sleep.
     unsafe { c::c_lru_add_drain_all() }
+}
+
+/// The same for this CPU's batches alone, which disturbs no other.
+pub(crate) fn drain_local_lru_batches() {
+    // SAFETY: Takes the locks that it needs.
+    unsafe { c::c_lru_add_drain() }
 }

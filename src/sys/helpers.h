@@ -8,6 +8,7 @@
 #include <linux/delay.h>
 #include <linux/dma-mapping.h>
 #include <linux/dmaengine.h>
+#include <linux/hugetlb.h>
 #include <linux/kthread.h>
 #include <linux/memory-tiers.h>
 #include <linux/memory.h>
@@ -23,6 +24,7 @@
 #include <linux/sched/cputime.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/sysctl.h>
+#include <linux/shmem_fs.h>
 #include <linux/swap.h>
 #include <linux/swapops.h>
 
@@ -35,6 +37,7 @@ void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long
 			unsigned int stride_shift, bool freed_tables);
 bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
+long mapping_evict_folio(struct address_space *mapping, struct folio *folio);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
 
 #ifndef FORWARD
@@ -81,8 +84,18 @@ FORWARD(struct vm_area_struct *, find_vma, find_vma(mm, address),
 FORWARD(unsigned long, vma_start, vma->vm_start, struct vm_area_struct *vma)
 FORWARD(unsigned long, vma_end, vma->vm_end, struct vm_area_struct *vma)
 FORWARD(struct mm_struct *, vma_mm, vma->vm_mm, struct vm_area_struct *vma)
-FORWARD(bool, vma_is_special, (vma->vm_flags & (VM_IO | VM_PFNMAP | VM_HUGETLB)) || vma_is_dax(vma),
+FORWARD(bool, vma_is_special,
+	(vma->vm_flags & (VM_IO | VM_PFNMAP)) || vma_is_dax(vma) ||
+	(is_vm_hugetlb_page(vma) && huge_page_size(hstate_vma(vma)) != PMD_SIZE),
 	struct vm_area_struct *vma)
+
+/* Secondary MMUs */
+FORWARD(int, test_young, mmu_notifier_test_young(mm, MEMOS_YOUNG_RANGE | address | order),
+	struct mm_struct *mm, unsigned long address, unsigned int order)
+FORWARD(int, clear_young, mmu_notifier_clear_young(mm, start, end),
+	struct mm_struct *mm, unsigned long start, unsigned long end)
+FORWARD(int, clear_flush_young, mmu_notifier_clear_flush_young(mm, start, end),
+	struct mm_struct *mm, unsigned long start, unsigned long end)
 
 /* Memory policies */
 CONSTANT(int, MPOL_BIND, MPOL_BIND);
@@ -90,6 +103,11 @@ CONSTANT(int, MPOL_INTERLEAVE, MPOL_INTERLEAVE);
 CONSTANT(int, MPOL_WEIGHTED_INTERLEAVE, MPOL_WEIGHTED_INTERLEAVE);
 FORWARD(struct mempolicy *, vma_policy, __get_vma_policy(vma, address, &(pgoff_t){ 0 }),
 	struct vm_area_struct *vma, unsigned long address)
+FORWARD(bool, vma_shares_policy, vma->vm_ops && vma->vm_ops->get_policy, struct vm_area_struct *vma)
+FORWARD(struct mempolicy *, folio_shared_policy,
+	folio->mapping && shmem_mapping(folio->mapping) ?
+	mpol_shared_policy_lookup(&SHMEM_I(folio->mapping->host)->policy, folio->index) : NULL,
+	struct folio *folio)
 FORWARD(void, policy_put, mpol_cond_put(policy), struct mempolicy *policy)
 FORWARD(int, policy_mode, policy->mode, struct mempolicy *policy)
 FORWARD(u64, policy_nodes, READ_ONCE(nodes_addr(policy->nodes)[0]), struct mempolicy *policy)
@@ -105,6 +123,7 @@ CONSTANT(size_t, PAGE_REFCOUNT, offsetof(struct page, _refcount));
 CONSTANT(u64, FLAG_HEAD, BIT(PG_head));
 CONSTANT(u64, FLAG_LRU, BIT(PG_lru));
 CONSTANT(u64, FLAG_DIRTY, BIT(PG_dirty));
+CONSTANT(u64, FLAG_WRITEBACK, BIT(PG_writeback));
 CONSTANT(u64, FLAG_SWAPBACKED, BIT(PG_swapbacked));
 CONSTANT(u64, FLAG_YOUNG, BIT(PG_young));
 CONSTANT(u64, FLAG_IDLE, BIT(PG_idle));
@@ -113,6 +132,8 @@ CONSTANT(u64, NODE_MASK, NODES_MASK);
 CONSTANT(u64, MAPPING_ANON, PAGE_MAPPING_ANON);
 CONSTANT(u32, PIN_BIAS, GUP_PIN_COUNTING_BIAS);
 FORWARD(struct page *, first_page, pfn_to_page(0), void)
+FORWARD(struct page *, online_page, pfn_to_online_page(pfn), unsigned long pfn)
+FORWARD(int, pfn_node, page_to_nid(pfn_to_page(pfn)), unsigned long pfn)
 
 /* Folios */
 #define FOLIO(type, name) FORWARD(type, folio_##name, folio_##name(folio), struct folio *folio)
@@ -124,11 +145,13 @@ FOLIO(void, set_dirty)
 FOLIO(void, clear_dirty)
 FOLIO(void, set_young)
 FOLIO(void, clear_idle)
+FOLIO(bool, test_hugetlb)
 FOLIO(bool, test_ksm)
 FOLIO(bool, test_swapbacked)
 FOLIO(bool, test_swapcache)
 FOLIO(bool, trylock)
 FOLIO(void, unlock)
+FOLIO(bool, try_get)
 FOLIO(void, put)
 FOLIO(bool, isolate_lru)
 FOLIO(void, putback_lru)
@@ -138,7 +161,7 @@ FORWARD(void, folio_count_isolated,
 FORWARD(int, folio_copy, folio_mc_copy(dst, src), struct folio *dst, struct folio *src)
 FORWARD(void, folio_list_add, list_add_tail(&folio->lru, list),
 	struct folio *folio, struct list_head *list)
-FORWARD(void, folio_list_del, list_del(&folio->lru), struct folio *folio)
+FORWARD(void, folio_list_del, list_del_init(&folio->lru), struct folio *folio)
 FORWARD(struct folio *, folio_list_first, list_first_entry_or_null(list, struct folio, lru),
 	struct list_head *list)
 FORWARD(void, rmap_walk, rmap_walk(folio, control),
@@ -146,6 +169,41 @@ FORWARD(void, rmap_walk, rmap_walk(folio, control),
 FORWARD(struct anon_vma *, lock_anon_vma, folio_lock_anon_vma_read(folio, control),
 	struct folio *folio, struct rmap_walk_control *control)
 FORWARD(void, lru_add_drain_all, lru_add_drain_all(), void)
+FORWARD(void, lru_add_drain, lru_add_drain(), void)
+
+/* Page cache. The first test is of a frame that may have any owner, or none. */
+FORWARD(bool, folio_is_listed_head,
+	!PageTail(&folio->page) && test_bit(PG_lru, &folio->flags), struct folio *folio)
+FORWARD(bool, folio_is_cache, READ_ONCE(folio->mapping) && !folio_mapping_flags(folio),
+	struct folio *folio)
+FORWARD(long, folio_evict, mapping_evict_folio(folio_mapping(folio), folio), struct folio *folio)
+
+/* Transparent huge pages */
+FORWARD(bool, vma_may_map_whole,
+	vma_is_anonymous(vma) && !(vma->vm_flags & VM_LOCKED) && !vma_thp_disabled(vma, vma->vm_flags),
+	struct vm_area_struct *vma)
+FORWARD(void, split_pmd, split_huge_pmd_address(vma, address, false, NULL),
+	struct vm_area_struct *vma, unsigned long address)
+FORWARD(unsigned int, folio_least_order,
+	folio_test_anon(folio) || !folio->mapping ? 0 : mapping_min_folio_order(folio->mapping),
+	struct folio *folio)
+FORWARD(int, folio_split, split_huge_page_to_list_to_order(&folio->page, NULL, 0), struct folio *folio)
+
+/* hugetlb */
+FORWARD(struct address_space *, vma_shared_hugetlb,
+	is_vm_hugetlb_page(vma) && (vma->vm_flags & VM_MAYSHARE) ? vma->vm_file->f_mapping : NULL,
+	struct vm_area_struct *vma)
+FORWARD(int, file_maps_trylock, i_mmap_trylock_read(file), struct address_space *file)
+FORWARD(void, file_maps_lock, i_mmap_lock_read(file), struct address_space *file)
+FORWARD(void, file_maps_unlock, i_mmap_unlock_read(file), struct address_space *file)
+FORWARD(bool, hugetlb_isolate,
+	({ LIST_HEAD(list); bool taken = isolate_hugetlb(folio, &list); list_del(&list); taken; }),
+	struct folio *folio)
+FORWARD(void, hugetlb_putback, folio_putback_active_hugetlb(folio), struct folio *folio)
+FORWARD(unsigned long, hugetlb_free,
+	({ struct hstate *h = size_to_hstate(PMD_SIZE);
+	   h ? clamp_t(long, h->free_huge_pages - h->resv_huge_pages, 0, h->free_huge_pages_node[node]) : 0; }),
+	int node)
 
 /* Migration */
 CONSTANT(int, MR_COMPACTION, MR_COMPACTION);
@@ -220,6 +278,11 @@ FORWARD(unsigned long, zone_stat, zone_page_state_snapshot(zone, item), struct z
 FORWARD(unsigned long, zone_kept, high_wmark_pages(zone) + zone->lowmem_reserve[ZONE_MOVABLE],
 	struct zone *zone)
 FORWARD(void, zone_drain, drain_all_pages(zone), struct zone *zone)
+FORWARD(void, zone_drain_local, ({ migrate_disable(); drain_local_pages(zone); migrate_enable(); }),
+	struct zone *zone)
+FORWARD(bool, set_overwrites,
+	({ bool before = current->memos.overwrites; current->memos.overwrites = value; before; }),
+	bool value)
 FORWARD(struct folio *, folio_alloc, __folio_alloc(gfp, order, node, NULL),
 	gfp_t gfp, unsigned int order, int node)
 FORWARD(bool, section_online, online_section_nr(section), unsigned long section)

@@ -3,11 +3,12 @@
 //! Registers the hooks of the kernel patch.
 
 use super::buddy::{self, Indexes};
-use super::folio::{self, FolioRef, Frame};
+use super::folio::{self, Frame};
 use super::hotplug::Stable;
 use super::node::Gfp;
 use super::{c, exposure};
 use crate::buddy_color::geometry::Geometry;
+use crate::sysmon::memory::Access;
 use crate::units::{Node, NodeSet, Pfn};
 use core::ptr::null_mut;
 use core::sync::atomic::{
@@ -29,8 +30,21 @@ pub(crate) enum Migrator {
     NumaBalancing,
     /// Reclaim's demotion, or DAMON.
     OtherTiering,
+    /// khugepaged, which would copy it into a huge page.
+    Collapse,
     /// memos itself, a user's explicit request, or a need such as hotplug.
     Entitled,
+}
+
+/// How a folio was used, where no page table shows it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Use {
+    /// By `read()`, `write()` or their kin.
+    Cache,
+    /// Through `get_user_pages()`.
+    Pin,
+    /// Through an entry whose accessed bit reclaim has just taken.
+    Aged,
 }
 
 /// A bound task's request for a user folio.
@@ -51,6 +65,11 @@ pub(crate) trait Hooks: Send + Sync {
     fn moved(&self, to: Pfn, from: Pfn, order: u32);
     /// Whether `migrator` may move the folio, which is on `node`.
     fn may_migrate(&self, pfn: Pfn, node: Node, migrator: Migrator) -> bool;
+    /// The calling task, or for [`Use::Aged`] some other, used a folio. [`Access::None`] says that the
+    /// folio has just joined the page cache.
+    fn used(&self, head: Pfn, access: Access, how: Use);
+    /// The calling task got a user folio from another node than the one that it preferred.
+    fn overflowed(&self, first: Pfn, order: u32);
     /// A folio for the calling thread; `None` leaves it to the page allocator, and an error fails it.
     fn allocate(&self, fault: &Fault) -> Result<Option<Frame>>;
 }
@@ -87,6 +106,8 @@ impl<T: Hooks> Registration<T> {
             folio_moved: Some(Self::moved),
             may_migrate: Some(Self::may_migrate),
             folio_exposed: Some(Self::exposed),
+            folio_used: Some(Self::used),
+            overflowed: Some(Self::overflowed),
             alloc_bound: Some(Self::allocate),
         };
         let pointer = core::ptr::from_ref::<T>(&receiver).cast_mut().cast();
@@ -147,11 +168,42 @@ impl<T: Hooks> Registration<T> {
             c::C_MR_COMPACTION => Migrator::Compaction,
             c::C_MR_NUMA_MISPLACED => Migrator::NumaBalancing,
             c::C_MR_DEMOTION | c::C_MR_DAMON => Migrator::OtherTiering,
+            c::MEMOS_MR_COLLAPSE => Migrator::Collapse,
             _ => Migrator::Entitled,
         };
-        // SAFETY: This is a hook, and its caller holds a reference to the folio.
-        let (receiver, folio) = unsafe { (Self::registered(), FolioRef::containing(Pfn(pfn))) };
-        receiver.may_migrate(Pfn(pfn), folio.node(), migrator)
+        // SAFETY: This is a hook. The frame has a descriptor, whose node never changes.
+        let (receiver, node) = unsafe { (Self::registered(), c::c_pfn_node(pfn)) };
+        receiver.may_migrate(Pfn(pfn), Node(node as u16), migrator)
+    }
+
+    /// # Safety
+    ///
+    /// Only for the kernel, through `memos_ops`, to call.
+    unsafe extern "C" fn used(pfn: usize, flags: c_uint) {
+        // SAFETY: This is a hook.
+        let (receiver, head) = (unsafe { Self::registered() }, Pfn(pfn));
+        const PIN_WRITE: c_uint = c::MEMOS_USE_PIN | c::MEMOS_USE_WRITE;
+        const PIN_READ: c_uint = c::MEMOS_USE_PIN | c::MEMOS_USE_READ;
+        // A cached read is the case that has no time to spare.
+        if flags == c::MEMOS_USE_READ {
+            return receiver.used(head, Access::Read, Use::Cache);
+        }
+        let (access, how) = match flags {
+            0 => (Access::None, Use::Cache),
+            c::MEMOS_USE_WRITE => (Access::Write, Use::Cache),
+            PIN_WRITE => (Access::Write, Use::Pin),
+            PIN_READ => (Access::Read, Use::Pin),
+            _ => (Access::Read, Use::Aged),
+        };
+        receiver.used(head, access, how);
+    }
+
+    /// # Safety
+    ///
+    /// Only for the kernel, through `memos_ops`, to call.
+    unsafe extern "C" fn overflowed(pfn: usize, order: c_uint) {
+        // SAFETY: This is a hook.
+        unsafe { Self::registered() }.overflowed(Pfn(pfn), order);
     }
 
     extern "C" fn exposed(pfn: usize) {

@@ -4,7 +4,8 @@
 
 use super::c;
 use super::exposure::Watch;
-use super::folio::{FolioRef, Frame, Isolated};
+use super::folio::{FolioRef, Frame};
+use super::isolated::Isolated;
 use super::node::{self, Gfp};
 use super::space::Patience;
 use crate::units::{Node, Pfn};
@@ -33,8 +34,8 @@ pub(crate) enum Stage {
 ///
 /// # Invariants
 ///
-/// The destination has the source's size. In [`Stage::CopiedAhead`] it holds a whole copy that began
-/// after the source's present watch did.
+/// The destination has the source's size, and is of a hugetlb pool if that is. In
+/// [`Stage::CopiedAhead`] it holds a whole copy that began after the source's present watch did.
 pub(crate) struct Transfer<N> {
     pub(crate) notes: N,
     pub(super) source: Option<Isolated>,
@@ -129,9 +130,11 @@ impl<N> Transfer<N> {
         }
     }
 
-    /// Sets the destination, unless it has another size or there is one.
+    /// Sets the destination, unless it is of another size or kind, or there is one.
     pub(crate) fn set_destination(&mut self, frame: Frame) {
-        if frame.folio().pages() == self.pages && self.destination.is_none() {
+        let hugetlb = self.source.as_ref().is_some_and(Isolated::is_hugetlb);
+        let fits = frame.folio().pages() == self.pages && frame.folio().is_hugetlb() == hugetlb;
+        if fits && self.destination.is_none() {
             self.to = frame.node();
             self.destination = Some(frame);
         }
@@ -191,7 +194,7 @@ impl<N> Run<'_, N> {
         }
         // The kernel splits a large folio that is only partly mapped, and moves the pieces.
         transfer.destination = None;
-        node::allocate(transfer.to, source.pages().trailing_zeros(), Gfp::MOVE)
+        node::unzeroed(|| node::allocate(transfer.to, source.pages().trailing_zeros(), Gfp::MOVE))
             .map_or(null_mut(), Frame::into_raw)
     }
 

@@ -3,6 +3,7 @@
 //! Typed wrappers over the kernel's C interface: the module's only `unsafe`.
 
 pub(crate) mod buddy;
+pub(crate) mod cache;
 pub(crate) mod cgroup;
 pub(crate) mod device;
 pub(crate) mod dma;
@@ -10,6 +11,8 @@ pub(crate) mod exposure;
 pub(crate) mod folio;
 pub(crate) mod hooks;
 pub(crate) mod hotplug;
+mod huge;
+pub(crate) mod isolated;
 pub(crate) mod kthread;
 pub(crate) mod migrate;
 pub(crate) mod node;
@@ -22,6 +25,7 @@ pub(crate) mod system;
 pub(crate) mod table;
 pub(crate) mod task;
 pub(crate) mod uapi;
+mod walk;
 
 #[allow(
     clippy::all,
@@ -40,4 +44,4 @@ mod c {
     include!(env!("MEMOS_BINDINGS"));
 }
 
-kernel::static_assert!(c::MEMOS_HOOKS_VERSION == 1);
+kernel::static_assert!(c::MEMOS_HOOKS_VERSION == 2);

@@ -111,6 +111,23 @@ pub(crate) fn drain(node: Node) {
     zones(node).for_each(|zone| unsafe { c::c_zone_drain(zone.0) });
 }
 
+/// The same for this CPU's lists alone, which disturbs no other.
+pub(crate) fn drain_local(node: Node) {
+    // SAFETY: The zone is valid and has memory.
+    zones(node).for_each(|zone| unsafe { c::c_zone_drain_local(zone.0) });
+}
+
+/// Runs `body`, whose frames `init_on_alloc` leaves as they are. They must go to nothing but a
+/// migration, which maps a frame only once it holds a whole copy.
+pub(crate) fn unzeroed<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: Only this task reads or writes the flag.
+    let set = |value| unsafe { c::c_set_overwrites(value) };
+    let before = set(true);
+    let result = body();
+    set(before);
+    result
+}
+
 /// How a user page may be allocated.
 #[derive(Clone, Copy)]
 pub(crate) struct Gfp(pub(super) c::gfp_t);
@@ -142,4 +159,20 @@ pub(crate) fn allocate(node: Node, order: u32, gfp: Gfp) -> Option<Frame> {
     unsafe {
         Frame::from_raw(c::c_folio_alloc(gfp.0 | compact | c::C_GFP_TRY_NODE, order, node.0.into()))
     }
+}
+
+/// A free 2 MiB page of `node`'s hugetlb pool, unless all are reserved. The pool never grows for it.
+pub(crate) fn allocate_hugetlb(node: Node) -> Option<Frame> {
+    // SAFETY: The node exists. We get the only reference, and dropping it refills the pool.
+    with_memory()
+        .contains(node)
+        .then(|| unsafe { Frame::from_raw(c::memos_take_hugetlb(node.0.into())) })?
+}
+
+/// What [`allocate_hugetlb`] could take from `node`, in base pages.
+#[allow(dead_code)]
+pub(crate) fn free_hugetlb_pages(node: Node) -> u64 {
+    // SAFETY: The node exists, and a pool's counters can be read without its lock.
+    let free = || unsafe { c::c_hugetlb_free(node.0.into()) };
+    with_memory().contains(node).then(free).map_or(0, |free| (free * TABLE_PAGES) as u64)
 }

@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Address spaces, and the walk over their page tables.
+//! Address spaces, and a hold of their `mmap_lock`.
 
-use super::table::Region;
 use super::task::{policy_nodes, Confinement, Task};
 use super::{c, system};
 use crate::units::{NodeSet, PAGE_SIZE, TABLE_PAGES};
@@ -13,11 +12,9 @@ use kernel::prelude::*;
 
 /// The bytes that one page table maps.
 pub(crate) const REGION_SIZE: usize = TABLE_PAGES * PAGE_SIZE;
-/// The bytes that one table of PMDs maps.
-const DIRECTORY_SIZE: usize = TABLE_PAGES * REGION_SIZE;
 /// Beyond every user address, and far from overflowing.
 pub(crate) const ADDRESS_LIMIT: usize = 1 << 56;
-/// The loop gives up on an `mmap_lock` after so many tries, so that one stuck process cannot stop it.
+/// The loop gives up on a lock after so many tries, so that one stuck process cannot stop it.
 const LOCK_TRIES: usize = 200;
 
 /// An address space, which may have been torn down.
@@ -41,10 +38,23 @@ pub(crate) enum Patience {
     Full,
 }
 
+impl Patience {
+    /// Takes a lock by `try_lock` or by `wait`.
+    pub(super) fn acquire(self, try_lock: impl Fn() -> bool, wait: impl Fn() -> Result) -> Result {
+        match self {
+            Self::Brief => (0..LOCK_TRIES)
+                .any(|_| try_lock() || (system::sleep_us(100), false).1)
+                .then_some(())
+                .ok_or(EBUSY),
+            Self::Full => wait(),
+        }
+    }
+}
+
 /// A mapping.
 pub(crate) struct Area {
     pub(crate) range: Range<usize>,
-    /// Whether it holds ordinary pages, as against hugetlb or device memory.
+    /// Whether it holds pages that can move, as against device memory or 1 GiB hugetlb pages.
     pub(crate) ordinary: bool,
 }
 
@@ -83,25 +93,9 @@ impl Space {
 
     /// The first mapping that ends above `address`. May sleep.
     pub(crate) fn area_from(&self, address: usize) -> Result<Option<Area>> {
-        Ok(Walk::begin(self, Confinement::NONE, Patience::Full)?.area_from(address))
-    }
-
-    /// Offers `visit` each region that overlaps `range` and has a page table or a huge page, by rising
-    /// address. `visit` returns the address from which it wants to go on. Bits that it harvests have
-    /// been flushed when this returns. May sleep. Fails with ESRCH if the process has exited.
-    pub(crate) fn walk(
-        &self,
-        confinement: Confinement,
-        range: Range<usize>,
-        patience: Patience,
-        mut visit: impl FnMut(Region<'_>) -> usize,
-    ) -> Result {
-        let (mut next, end) = (range.start, range.end.min(ADDRESS_LIMIT));
-        while next < end {
-            next = Walk::begin(self, confinement, patience)?.run(next..end, &mut visit);
-            system::resched();
-        }
-        Ok(())
+        Ok(Walk::begin(self, Confinement::NONE, Patience::Full)?
+            .area_from(address)
+            .map(|(_, area)| area))
     }
 }
 
@@ -128,6 +122,11 @@ impl Drop for Space {
 pub(super) struct Walk<'a> {
     pub(super) space: &'a Space,
     pub(super) pfn_mask: u64,
+    pub(super) patience: Patience,
+    /// Whether the space has an MMU notifier. The lock keeps new ones out.
+    pub(super) has_secondary_mmu: bool,
+    /// Addresses that were left young in a secondary MMU, so that ageing them flushes its TLB.
+    left_young: Cell<(usize, usize)>,
     confinement: Confinement,
     /// Whether bits were cleared that TLBs may still hold. While set, we count in `tlb_flush_pending`.
     unflushed: Cell<bool>,
@@ -136,98 +135,54 @@ pub(super) struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn begin(space: &'a Space, confinement: Confinement, patience: Patience) -> Result<Self> {
+    pub(super) fn begin(
+        space: &'a Space,
+        confinement: Confinement,
+        patience: Patience,
+    ) -> Result<Self> {
         let mm = space.raw();
         // SAFETY: The structure is alive.
         if !unsafe { c::c_mmget_not_zero(mm) } {
             return Err(ESRCH);
         }
-        // SAFETY: We hold a user reference.
-        let try_lock = || unsafe { c::c_mmap_trylock(mm) };
-        let locked = match patience {
-            Patience::Brief => (0..LOCK_TRIES)
-                .any(|_| try_lock() || (system::sleep_us(100), false).1)
-                .then_some(())
-                .ok_or(EBUSY),
+        let locked = patience.acquire(
             // SAFETY: We hold a user reference.
-            Patience::Full => kernel::error::to_result(unsafe { c::c_mmap_lock_killable(mm) }),
-        };
+            || unsafe { c::c_mmap_trylock(mm) },
+            // SAFETY: We hold a user reference.
+            || kernel::error::to_result(unsafe { c::c_mmap_lock_killable(mm) }),
+        );
         // SAFETY: We own the user reference, which no `Walk` has taken over.
         locked.inspect_err(|_| unsafe { c::c_mmput(mm) })?;
         Ok(Self {
             space,
             // SAFETY: Reads a value that is fixed at boot.
             pfn_mask: unsafe { c::c_pfn_mask() },
+            patience,
+            has_secondary_mmu: space.has_secondary_mmu(),
+            left_young: Cell::new((0, 0)),
             confinement,
             unflushed: Cell::new(false),
             allowed: Cell::new((0, 0, NodeSet::default())),
         })
     }
 
-    fn area_from(&self, address: usize) -> Option<Area> {
+    /// The first area that ends above `address`. It stays as it is for as long as the walk.
+    pub(super) fn area_from(&self, address: usize) -> Option<(*mut c::vm_area_struct, Area)> {
         // SAFETY: We hold the lock, which keeps the area as it is.
         unsafe {
             let vma = NonNull::new(c::c_find_vma(self.space.raw(), address))?.as_ptr();
-            Some(Area {
-                range: c::c_vma_start(vma)..c::c_vma_end(vma),
-                ordinary: !c::c_vma_is_special(vma),
-            })
+            let range = c::c_vma_start(vma)..c::c_vma_end(vma);
+            Some((vma, Area { range, ordinary: !c::c_vma_is_special(vma) }))
         }
     }
 
-    /// Walks until the range ends or a writer wants the lock, and returns where to go on.
-    fn run(&self, range: Range<usize>, visit: &mut impl FnMut(Region<'_>) -> usize) -> usize {
-        let mut next = range.start;
-        while let Some(area) =
-            self.area_from(next).filter(|area| area.range.start < range.end && next < range.end)
-        {
-            next = next.max(if area.ordinary { area.range.start } else { area.range.end });
-            let end = area.range.end.min(range.end);
-            while next < end {
-                next = self.run_directory(next..end.min((next | (DIRECTORY_SIZE - 1)) + 1), visit);
-                if self.contended() {
-                    return next;
-                }
-                system::resched();
-            }
-        }
-        range.end
-    }
-
-    /// The same for a range within one ordinary area and one table of PMDs.
-    fn run_directory(
-        &self,
-        range: Range<usize>,
-        visit: &mut impl FnMut(Region<'_>) -> usize,
-    ) -> usize {
-        let first = range.start & !(REGION_SIZE - 1);
-        // SAFETY: We hold the lock, and the area is neither hugetlb nor a device's, so no PUD in it is a leaf.
-        let pmds = unsafe { c::c_find_pmd(self.space.raw(), range.start) };
-        if pmds.is_null() {
-            return range.end;
-        }
-        let mut next = range.start;
-        while next < range.end {
-            let address = next & !(REGION_SIZE - 1);
-            next = address + REGION_SIZE;
-            let locked = Cell::new(false);
-            // SAFETY: The range lies within the table that `pmds` is in, and this entry covers a part of the area.
-            let region = unsafe {
-                Region::new(self, pmds.add((address - first) / REGION_SIZE), address, &locked)
-            };
-            next = next.max(region.map_or(0, &mut *visit));
-            if locked.get() {
-                if self.contended() {
-                    break;
-                }
-                system::resched();
-            }
-        }
-        next
+    /// The same, if it holds `address`.
+    pub(super) fn area_at(&self, address: usize) -> Option<(*mut c::vm_area_struct, Area)> {
+        self.area_from(address).filter(|(_, area)| area.range.start <= address)
     }
 
     /// Whether a writer wants the lock, or only we keep the memory of an exited process from being freed.
-    fn contended(&self) -> bool {
+    pub(super) fn contended(&self) -> bool {
         let mm = self.space.raw();
         // SAFETY: The structure is alive.
         unsafe { c::c_mmap_contended(mm) != 0 || c::c_mm_users(mm) == 1 }
@@ -236,7 +191,8 @@ impl<'a> Walk<'a> {
     /// Notes, under the page table lock, that TLBs may hold bits that an entry no longer has.
     ///
     /// Until the flush, `mmap_lock` keeps fork, mprotect and mremap out. The pending count makes
-    /// MADV_FREE flush before it returns, and reclaim before it writes the page out.
+    /// MADV_FREE flush before it returns, and reclaim and writeback before they write the page out.
+    /// It also makes a zap keep a file page in the reverse map until it has flushed.
     #[inline]
     pub(super) fn defer_flush(&self) {
         if !self.unflushed.get() {
@@ -246,7 +202,30 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// Whether a secondary MMU has accessed any of the 2^order pages at `address`.
+    pub(super) fn young_elsewhere(&self, address: usize, order: u32) -> bool {
+        // SAFETY: We hold a user reference.
+        self.has_secondary_mmu && unsafe { c::c_test_young(self.space.raw(), address, order) } != 0
+    }
+
+    /// The same, and starts a new period for them by the end of the walk.
+    pub(super) fn take_young_elsewhere(&self, address: usize, order: u32) -> bool {
+        let end = address + (PAGE_SIZE << order);
+        if self.left_young.get().1 != 0 {
+            // SAFETY: We hold a user reference, and the range is not empty.
+            return unsafe { c::c_clear_young(self.space.raw(), address, end) } != 0;
+        }
+        // Only a call that finds something young flushes, and one flush is enough for all.
+        let young = self.young_elsewhere(address, order);
+        self.left_young.set(if young { (address, end) } else { (0, 0) });
+        young
+    }
+
     pub(super) fn flush(&self) {
+        if let (start, end @ 1..) = self.left_young.take() {
+            // SAFETY: We hold a user reference, and the range is not empty.
+            unsafe { c::c_clear_flush_young(self.space.raw(), start, end) };
+        }
         if self.unflushed.replace(false) {
             // SAFETY: We hold a user reference, and count as pending. Interrupts are on.
             unsafe {
@@ -265,24 +244,23 @@ impl<'a> Walk<'a> {
         }
     }
 
-    #[cold]
+    #[inline(never)]
     fn look_up_allowed(&self, address: usize) -> NodeSet {
+        // Else the entry is in an area that is being unmapped.
+        let Some((vma, area)) = self.area_at(address) else { return NodeSet::default() };
         // SAFETY: We hold the lock, which keeps the area and its policy. A shared policy comes with a
         // reference, which is put.
-        let (end, policy) = unsafe {
-            let vma = c::c_find_vma(self.space.raw(), address);
-            // The entry is in an area that is being unmapped.
-            if vma.is_null() || c::c_vma_start(vma) > address {
-                return NodeSet::default();
-            }
+        let (policy, shared) = unsafe {
             let policy = c::c_vma_policy(vma, address);
             let nodes = policy_nodes(policy);
             c::c_policy_put(policy);
-            (c::c_vma_end(vma), nodes)
+            (nodes, c::c_vma_shares_policy(vma))
         };
         let nodes = self.confinement.cpuset.and(policy.unwrap_or(self.confinement.policy));
-        // Shared memory can change its policy within an area, so ask again for each table.
-        self.allowed.set((address, end.min((address | (REGION_SIZE - 1)) + 1), nodes));
+        // Another process can give each page of shared memory a policy of its own.
+        if !shared {
+            self.allowed.set((area.range.start, area.range.end, nodes));
+        }
         nodes
     }
 }

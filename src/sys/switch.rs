@@ -7,7 +7,8 @@
 //! so whoever finds it waits for the lock, and then finds the page mapped.
 
 use super::c;
-use super::folio::{FolioRef, Frame, Isolated};
+use super::folio::{FolioRef, Frame};
+use super::isolated::Isolated;
 use super::migrate::{Stage, Transfer};
 use super::table::Table;
 use crate::sysmon::memory::Entry as _;

@@ -4,9 +4,10 @@
 
 use super::c;
 use super::exposure::Watch;
-use super::folio::{FolioRef, Isolated};
+use super::folio::FolioRef;
+use super::isolated::Isolated;
 use super::space::{Space, Walk};
-use crate::sysmon::memory::{self, Access, Folio};
+use crate::sysmon::memory::{self, Access, Folio, Kind};
 use crate::units::{Node, NodeSet, Pfn, PAGE_SHIFT, PAGE_SIZE, TABLE_PAGES};
 use core::cell::Cell;
 use core::ops::Range;
@@ -15,6 +16,9 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 const MAPPED: u64 = c::C_PRESENT | c::C_PROTNONE;
 /// Dirty without writable is a shadow stack, and is never ours to clear.
 const WRITTEN: u64 = c::C_DIRTY | c::C_WRITABLE;
+const TABLE_ORDER: u32 = TABLE_PAGES.ilog2();
+/// A secondary MMU is asked about 2^this pages at once, before it is asked about each.
+const GROUP_ORDER: u32 = 4;
 
 #[inline]
 fn access(entry: u64) -> Access {
@@ -46,7 +50,7 @@ impl<'a> Region<'a> {
     /// # Safety
     ///
     /// `pmd` must be the entry for the aligned `address` in `walk`'s space, and cover a part of an
-    /// ordinary area.
+    /// ordinary area. If processes share its table, the caller must keep that for `'a`.
     #[inline]
     pub(super) unsafe fn new(
         walk: &'a Walk<'a>,
@@ -73,7 +77,9 @@ impl<'a> memory::Region for Region<'a> {
     }
 
     fn accessed(&self) -> bool {
-        self.seen & c::C_ACCESSED != 0 || (self.is_huge() && access(self.seen) != Access::None)
+        self.seen & c::C_ACCESSED != 0
+            || (self.is_huge() && access(self.seen) != Access::None)
+            || self.walk.young_elsewhere(self.address, TABLE_ORDER)
     }
 
     fn table_frame(&self) -> Option<Pfn> {
@@ -98,11 +104,14 @@ impl<'a> memory::Region for Region<'a> {
                 )
             }
         };
-        let table = Table { region: self, entries, lock, flush_now: Cell::new(false) };
+        let mut table = Table { region: self, entries, lock, flush_now: Cell::new(false) };
         // It may have been split, collapsed or replaced before we had the lock.
         let (now, seen) = (table.region.pmd.load(Relaxed), table.region.seen);
         let same =
             (now ^ seen) & (table.region.walk.pfn_mask | c::C_HUGE | MAPPED | c::C_NOT_NORMAL) == 0;
+        if same && table.region.walk.has_secondary_mmu {
+            table.adopt_secondary_bits();
+        }
         same.then_some(table)
     }
 }
@@ -123,6 +132,39 @@ pub(crate) struct Table<'a> {
 impl Table<'_> {
     pub(super) fn space(&self) -> &Space {
         self.region.walk.space
+    }
+
+    /// Moves the accessed bits of secondary MMUs, such as KVM's, into the entries.
+    ///
+    /// Their dirty bits belong to live migration, so an access counts as a write wherever the entry
+    /// allows one. The bits that are set here are those that a store by the process would set.
+    #[inline(never)]
+    fn adopt_secondary_bits(&mut self) {
+        let Region { walk, address: first, pmd, seen, .. } = self.region;
+        let adopt = |slot: &AtomicU64, address: usize, order: u32| {
+            let value = slot.load(Relaxed);
+            if value & (c::C_PRESENT | c::C_NOT_NORMAL) == c::C_PRESENT
+                && walk.take_young_elsewhere(address, order)
+            {
+                let dirty = if value & c::C_WRITABLE != 0 { c::C_DIRTY } else { 0 };
+                slot.fetch_or(c::C_ACCESSED | dirty, Relaxed);
+            }
+        };
+        if self.region.is_huge() {
+            return adopt(pmd, first, TABLE_ORDER);
+        } else if !walk.young_elsewhere(first, TABLE_ORDER) {
+            return;
+        }
+        let starts = (first..).step_by(PAGE_SIZE << GROUP_ORDER);
+        for (group, start) in self.entries.chunks(1 << GROUP_ORDER).zip(starts) {
+            if walk.young_elsewhere(start, GROUP_ORDER) {
+                let addresses = (start..).step_by(PAGE_SIZE);
+                group.iter().zip(addresses).for_each(|(slot, address)| adopt(slot, address, 0));
+            }
+        }
+        if pmd.compare_exchange(seen, seen | c::C_ACCESSED, Relaxed, Relaxed).is_ok() {
+            self.region.seen |= c::C_ACCESSED;
+        }
     }
 
     /// The entry for `address`, if it maps something.
@@ -245,7 +287,7 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    fn folio_ref(&self) -> FolioRef<'a> {
+    pub(super) fn folio_ref(&self) -> FolioRef<'a> {
         // SAFETY: The entry maps a normal page, and its table is locked.
         unsafe { FolioRef::containing(self.pfn) }
     }
@@ -316,14 +358,10 @@ impl memory::Entry for Entry<'_> {
 
     fn folio(&self) -> Option<Folio> {
         let folio = self.folio_ref();
-        let pages = folio.pages();
         // Drivers' pages are on no LRU, and some drivers track writes by the dirty bit themselves.
-        (folio.is_anon() || folio.has(c::C_FLAG_LRU)).then(|| Folio {
-            head: folio.pfn(),
-            pages,
-            node: folio.node(),
-            aliased: folio.mappings() > 1 || pages as usize != self.pages(),
-            pinned: folio.is_pinned(),
+        (folio.is_anon() || folio.has(c::C_FLAG_LRU) || folio.is_hugetlb()).then(|| {
+            let found = folio.describe();
+            Folio { aliased: found.aliased || found.pages as usize != self.pages(), ..found }
         })
     }
 
@@ -339,9 +377,8 @@ impl memory::Entry for Entry<'_> {
         }
         if written {
             folio.call(c::c_folio_mark_dirty);
-            // Zapping a clean entry drops its rmap before the flush, and writeback would then miss a
-            // write through a stale TLB entry. Anonymous pages have no such reader.
-            if !folio.is_anon() {
+            // Writeback must not miss a write through a stale TLB entry. For PTEs the patch sees to that.
+            if self.pages() > 1 && folio.kind() == Kind::File {
                 self.table.flush_now.set(true);
             }
         }

@@ -49,7 +49,7 @@ struct memos_resource_set {
 #define MEMOS_SKIP_POLICY	6	/* a cpuset or memory policy forbids it */
 #define MEMOS_SKIP_BOUND	7	/* a binding pins it */
 #define MEMOS_SKIP_SHARED	8	/* a process that is no target maps it */
-#define MEMOS_SKIP_UNMOVABLE	9	/* hugetlb, device or kernel memory */
+#define MEMOS_SKIP_UNMOVABLE	9	/* device or kernel memory, 1 GiB pages */
 #define MEMOS_SKIP_SLOTS	16
 
 /*

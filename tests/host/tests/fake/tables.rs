@@ -166,7 +166,7 @@ impl memory::Entry for Entry<'_> {
 
     fn folio(&self) -> Option<Folio> {
         let (head, node) = (self.pfn(), self.memory.node(self.page));
-        Some(Folio { head, pages: 1, node, aliased: self.memory.aliased[head.0], pinned: false })
+        Some(Folio { head, pages: 1, node, aliased: self.memory.aliased[head.0], ..Folio::default() })
     }
 
     fn harvest(&self) {

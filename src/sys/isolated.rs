@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Folios that were taken off their list, to be moved.
+
+use super::c;
+use super::exposure::Watch;
+use super::folio::FolioRef;
+use super::space::Space;
+use core::mem::ManuallyDrop;
+use kernel::ffi::c_void;
+
+/// A folio that is off the LRU, out of reach of reclaim and compaction. It goes back on drop.
+///
+/// # Invariants
+///
+/// Owns the reference from `folio_isolate_lru()`, and is counted in NR_ISOLATED; or else owns that from
+/// `isolate_hugetlb()`, and its `lru` field is an empty list.
+pub(crate) struct Isolated {
+    folio: *mut c::folio,
+    /// While this is set, the folio's dirty flag only tells of writes since the watch began.
+    pub(super) watch: Option<Watch>,
+}
+
+impl Isolated {
+    /// Takes `folio` off the LRU, unless somebody else has.
+    pub(super) fn new(folio: FolioRef<'_>) -> Option<Self> {
+        if folio.is_hugetlb() {
+            let isolated = folio.call(c::c_hugetlb_isolate);
+            return isolated.then(|| Self { folio: folio.raw(), watch: None });
+        }
+        folio.call(c::c_folio_isolate_lru).then(|| {
+            // SAFETY: The folio is live.
+            unsafe { c::c_folio_count_isolated(folio.raw(), folio.pages() as isize) };
+            Self { folio: folio.raw(), watch: None }
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `folio` must meet the type's invariant.
+    pub(super) unsafe fn from_raw(folio: *mut c::folio) -> Self {
+        Self { folio, watch: None }
+    }
+
+    /// Gives up ownership. The caller must leave the folio dirty if there is a watch.
+    pub(super) fn into_raw(self) -> (*mut c::folio, Option<Watch>) {
+        let mut this = ManuallyDrop::new(self);
+        (this.folio, this.watch.take())
+    }
+
+    pub(super) fn folio(&self) -> FolioRef<'_> {
+        // SAFETY: We own a reference.
+        unsafe { FolioRef::new(self.folio) }
+    }
+
+    /// Whether its new frame must come from a hugetlb pool.
+    pub(crate) fn is_hugetlb(&self) -> bool {
+        self.folio().is_hugetlb()
+    }
+
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.folio().is_pinned()
+    }
+
+    /// Whether it is watched, with no sign of a change so far.
+    pub(super) fn is_unchanged(&self) -> bool {
+        self.watch.as_ref().is_some_and(|watch| !watch.saw_change(self.folio()))
+    }
+
+    /// Ends the watch for writes, if there is one.
+    pub(crate) fn disarm(&mut self) {
+        if self.watch.take().is_some() {
+            self.folio().call(c::c_folio_set_dirty);
+        }
+    }
+
+    /// Whether a mapping that may hold the folio is in a space that is not among the sorted `spaces`.
+    /// When in doubt, says yes. May sleep.
+    pub(crate) fn is_shared_beyond<T: AsRef<Space>>(&self, spaces: &[T]) -> bool {
+        type Search<'a, T> = (&'a [T], bool);
+
+        /// # Safety
+        ///
+        /// Only for `rmap_walk()` to call.
+        unsafe extern "C" fn visit<T: AsRef<Space>>(
+            _: *mut c::folio,
+            vma: *mut c::vm_area_struct,
+            _: usize,
+            arg: *mut c_void,
+        ) -> bool {
+            // SAFETY: `arg` is the search below, and the rmap lock keeps the area alive.
+            let ((spaces, found), mm) =
+                unsafe { (&mut *arg.cast::<Search<'_, T>>(), c::c_vma_mm(vma)) };
+            *found =
+                spaces.binary_search_by_key(&(mm as usize), |space| space.as_ref().id()).is_err();
+            !*found
+        }
+
+        // Processes that share a table of hugetlb entries count as one mapping.
+        let folio = self.folio();
+        if folio.mappings() <= 1 && (folio.is_anon() || !folio.is_hugetlb()) {
+            return false;
+        }
+        let mut search: Search<'_, T> = (spaces, false);
+        let mut control = c::rmap_walk_control {
+            arg: core::ptr::from_mut(&mut search).cast(),
+            try_lock: true,
+            rmap_one: Some(visit::<T>),
+            anon_lock: Some(c::c_lock_anon_vma),
+            ..Default::default()
+        };
+        // SAFETY: We own a reference, and hold the folio's lock over the walk as it demands. The
+        // search outlives the walk.
+        let walked = folio.if_unlocked(|| unsafe { c::c_rmap_walk(self.folio, &mut control) });
+        walked.is_none() || search.1 || control.contended
+    }
+}
+
+impl Drop for Isolated {
+    fn drop(&mut self) {
+        self.disarm();
+        // SAFETY: Undoes `Isolated::new`, and so gives up our reference.
+        unsafe {
+            if self.is_hugetlb() {
+                return c::c_hugetlb_putback(self.folio);
+            }
+            c::c_folio_count_isolated(self.folio, -(self.folio().pages() as isize));
+            c::c_folio_putback_lru(self.folio);
+        }
+    }
+}
