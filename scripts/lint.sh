@@ -39,10 +39,10 @@ check_checkpatch() {
 	local tree checkpatch patch status=0
 	tree=$(scripts/kernel.sh) || return
 	checkpatch=("$tree/scripts/checkpatch.pl" --no-tree --quiet --terse --no-summary --show-types)
-	files -name '*.[ch]' ! -name '*.mod.c' ! -path '*/src/sys/helpers.[ch]' |
+	files -name '*.[ch]' ! -name '*.mod.c' ! -path '*/src/sys/helpers*.[ch]' |
 		xargs -0 -r "${checkpatch[@]}" --file || status=1
 	# The forwarders' macros define functions, which checkpatch takes for statements.
-	files -path '*/src/sys/helpers.[ch]' | xargs -0 -r "${checkpatch[@]}" --file --ignore \
+	files -path '*/src/sys/helpers*.[ch]' | xargs -0 -r "${checkpatch[@]}" --file --ignore \
 		MULTISTATEMENT_MACRO_USE_DO_WHILE,MACRO_ARG_UNUSED,TRAILING_SEMICOLON,COMPLEX_MACRO || status=1
 	# The patch has no sign-off or MAINTAINERS entry, and gathers its exports in one
 	# new file so that it applies to every 6.12.y.

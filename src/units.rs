@@ -40,6 +40,22 @@ impl Channel {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Node(pub u16);
 
+/// Whose pages: 0 stands for all pid targets, and each cgroup target keeps one of the other numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TenantId(pub u8);
+
+impl TenantId {
+    /// How many there are.
+    pub const COUNT: usize = 65;
+    /// The targets that no cgroup target holds.
+    pub const PIDS: Self = Self(0);
+
+    /// Its place in a table of tenants.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
 /// The positions of the ones in `word`, lowest first.
 pub fn bits(mut word: u64) -> impl Iterator<Item = usize> + Clone {
     core::iter::from_fn(move || {

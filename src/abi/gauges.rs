@@ -21,6 +21,7 @@ table! {
         FastBandwidth => reading("fast_mib_per_s", "DRAM's bandwidth in use."),
         SlowBandwidth => reading("slow_mib_per_s", "NVM's bandwidth in use."),
         Spilled => reading("spilled_pages", "Hot pages that bandwidth balancing keeps on NVM."),
+        MigrationPauses => reading("migration_pauses", "Open files, such as those of memosctl record --no-migrate, that have paused migration."),
         ShadowBytes => reading("shadow_bytes", "Memory that SysMon keeps for the frames."),
         ColourListBytes => reading("colour_list_bytes", "Memory that the colour free lists take."),
         ViewAgeMs => reading("view_age_ms", "The time since the last pass ended."),
@@ -68,7 +69,7 @@ table! {
     Activity: Reading {
         NoTarget => reading("no_target", "No process is a target."),
         Disabled => reading("disabled", "The enabled knob is 0."),
-        MigrationOff => reading("migration_off", "migrate_enabled or channel_placement is 0, so pages stay on their channel."),
+        MigrationOff => reading("migration_off", "migrate_enabled or channel_placement is 0, or a recording has paused migration."),
         NoSlowTier => reading("no_slow_tier", "There is no slow tier; check the memory tiers, or load with fast_nodes= and slow_nodes=."),
         NoFastTier => reading("no_fast_tier", "No node of the fast tier has memory."),
         Learning => reading("learning", "The first migration round has not run yet."),

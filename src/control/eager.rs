@@ -2,7 +2,7 @@
 
 //! The ioctl that moves a process's pages at once.
 
-use super::ioctl::{check_binding, check_range, check_reserved, find_process};
+use super::checks::{check_binding, check_range, check_reserved, find_process};
 use crate::buddy_color::binding::Binding;
 use crate::migrate::engine::Engine;
 use crate::mover::placer::{Placer, Wish};
@@ -186,7 +186,7 @@ pub(super) fn migrate(memos: &Memos, request: &mut Migrate) -> Result {
     if binding == Binding::default() {
         return Err(refuse!(EINVAL, "ioctl: a migration needs a channel, slabs or banks to go to"));
     }
-    let process = find_process(request.pid)?;
+    let process = find_process(memos, request.pid)?;
 
     let settings = memos.control.settings();
     let placer = Placer::eager(memos, &settings)?;

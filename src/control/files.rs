@@ -10,10 +10,10 @@ use crate::bandwidth::Events;
 use crate::buddy_color::geometry::Geometry;
 use crate::state::Memos;
 use crate::sys::sysfs::{Files, Tree};
-use crate::sys::system;
+use crate::sys::{node, system};
 use crate::sysmon::census::imbalance;
 use crate::sysmon::table::Reuse;
-use crate::units::Channel;
+use crate::units::{Channel, TenantId};
 use crate::{refuse, targets};
 use core::fmt::{self, Write};
 use kernel::c_str;
@@ -32,8 +32,10 @@ pub(crate) enum File {
     RemovePid,
     AddCgroup,
     RemoveCgroup,
+    LimitCgroup,
     Pids,
     Cgroups,
+    Tenant(TenantId),
 }
 
 pub(crate) fn create(memos: Arc<Memos>) -> Result<Tree<Memos>> {
@@ -60,8 +62,12 @@ pub(crate) fn create(memos: Arc<Memos>) -> Result<Tree<Memos>> {
     tree.add_file("remove_pid", 0o200, File::RemovePid)?;
     tree.add_file("add_cgroup", 0o200, File::AddCgroup)?;
     tree.add_file("remove_cgroup", 0o200, File::RemoveCgroup)?;
+    tree.add_file("limit_cgroup", 0o200, File::LimitCgroup)?;
     tree.add_file("pids", 0o400, File::Pids)?;
     tree.add_file("cgroups", 0o400, File::Cgroups)?;
+    tree.add_directory(c_str!("tenants"))?;
+    (0..TenantId::COUNT as u8)
+        .try_for_each(|id| tree.add_file(id, 0o400, File::Tenant(TenantId(id))))?;
     Ok(tree)
 }
 
@@ -78,7 +84,7 @@ impl Files for Memos {
     fn show(&self, file: File, out: &mut dyn Write) -> fmt::Result {
         match file {
             File::Knob(knob) => {
-                let value = self.control.settings().get(knob);
+                let value = self.control.knob(knob);
                 match knob.spec().words.get(value as usize) {
                     Some(word) => writeln!(out, "{word}"),
                     None => writeln!(out, "{value}"),
@@ -90,6 +96,7 @@ impl Files for Memos {
             File::Colour(fact) => self.show_colour(fact, out),
             File::Events(channel) => writeln!(out, "{}", self.bandwidth.lock().of(channel)),
             File::Cgroups => self.targets.show_cgroups(out),
+            File::Tenant(id) => self.targets.show_tenant(id, out),
             File::Pids => {
                 let mut result = Ok(());
                 self.targets.scan(|_, thread, is_target| {
@@ -99,7 +106,11 @@ impl Files for Memos {
                 });
                 result
             }
-            File::AddPid | File::RemovePid | File::AddCgroup | File::RemoveCgroup => Ok(()),
+            File::AddPid
+            | File::RemovePid
+            | File::AddCgroup
+            | File::RemoveCgroup
+            | File::LimitCgroup => Ok(()),
         }
     }
 
@@ -129,6 +140,11 @@ impl Files for Memos {
             }
             File::AddCgroup => self.targets.add_cgroup(line).map(|()| self.control.nudge())?,
             File::RemoveCgroup => self.targets.remove_cgroup(line).map(|()| self.control.halt())?,
+            File::LimitCgroup => {
+                let fast = self.machine.tiers().fast.nodes();
+                let dram_pages = fast.map(|node| node::capacity(node).total).sum();
+                self.targets.limit_cgroup(line, dram_pages).map(|()| self.control.nudge())?
+            }
             _ => return Err(EACCES),
         }
         Ok(())
@@ -149,6 +165,7 @@ impl Memos {
             Gauge::Rare => report.census.reuse[Reuse::Rare as usize],
             Gauge::DmaChannels => self.dma.channel_count(),
             Gauge::DmaQuarantined => self.dma.quarantined_pages(),
+            Gauge::MigrationPauses => self.control.pauses() as u64,
             Gauge::ShadowBytes => self.shadow.bytes() as u64,
             _ => self.stats.level(gauge),
         }

@@ -2,7 +2,7 @@
 
 //! The ioctl that reads the state of a process's pages.
 
-use super::ioctl::{check_range, check_reserved, find_process};
+use super::checks::{check_range, check_reserved, find_process};
 use crate::abi::counters::Counter;
 use crate::list::List;
 use crate::migrate::rank::Ranker;
@@ -63,7 +63,7 @@ pub(super) fn read_pages(memos: &Memos, request: &mut ReadPages) -> Result {
     if request.stride == 0 || request.capacity == 0 {
         return Err(refuse!(EINVAL, "ioctl: stride and capacity must be at least 1"));
     }
-    let process = find_process(request.pid)?;
+    let process = find_process(memos, request.pid)?;
     let describer = Describer {
         memos,
         ranker: Ranker::new(&memos.control.settings()),

@@ -1,15 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `/dev/memos`: copies each request in, checks what they have in common, and copies results out.
+//! `/dev/memos`: copies each request in, hands it on, and copies results out.
 
-use super::{eager, inspect};
-use crate::buddy_color::binding::{Binding, BindingError};
+use super::checks::{check_binding, check_reserved};
+use super::{eager, inspect, observers};
+use crate::buddy_color::binding::Binding;
 use crate::state::Memos;
-use crate::sys::device::Ioctls;
-use crate::sys::task::TaskRef;
+use crate::sys::device::{FileId, Ioctls};
 use crate::sys::{system, uapi};
-use crate::targets::Process;
-use crate::units::PAGE_SIZE;
 use crate::{bound, refuse};
 use core::mem::size_of;
 use kernel::prelude::*;
@@ -37,41 +35,12 @@ fn exchange<T: FromBytes + AsBytes>(
     write(&request).and(result)
 }
 
-pub(super) fn check_reserved(fields: &[u64]) -> Result {
-    let zero = fields.iter().all(|field| *field == 0);
-    zero.then_some(()).ok_or_else(|| refuse!(EINVAL, "ioctl: reserved fields must be zero"))
-}
-
-pub(super) fn check_range(start: u64, end: u64) -> Result {
-    let valid = (start | end) % PAGE_SIZE as u64 == 0 && start <= end;
-    valid
-        .then_some(())
-        .ok_or_else(|| refuse!(EINVAL, "ioctl: {start:#x}-{end:#x} is not a range of whole pages"))
-}
-
-pub(super) fn check_binding(
-    memos: &Memos,
-    binding: Result<Binding, BindingError>,
-) -> Result<Binding> {
-    let binding = binding.map_err(|why| refuse!(EINVAL, "ioctl: {why}"))?;
-    match binding.channel {
-        Some(channel) if memos.machine.tiers().nodes(channel).is_empty() => {
-            Err(refuse!(ENODEV, "ioctl: channel {} has no node with memory", channel as u8))
-        }
-        _ => Ok(binding),
-    }
-}
-
-pub(super) fn find_process(pid: i32) -> Result<Process> {
-    match pid {
-        0 => Process::find(TaskRef::current().process_id()),
-        1.. => Process::find(pid),
-        _ => Err(refuse!(EINVAL, "ioctl: {pid} is not a pid")),
-    }
-}
-
 impl Ioctls for Memos {
-    fn ioctl(&self, command: u32, argument: usize) -> Result {
+    fn closed(&self, file: FileId) {
+        observers::end_watches(self, file);
+    }
+
+    fn ioctl(&self, file: FileId, command: u32, argument: usize) -> Result {
         if !system::is_admin() {
             return Err(EPERM);
         }
@@ -95,6 +64,10 @@ impl Ioctls for Memos {
             uapi::READ_PAGES => {
                 return exchange(argument, |request| inspect::read_pages(self, request))
             }
+            uapi::READ_TARGETS => {
+                return exchange(argument, |request| observers::read_targets(self, request))
+            }
+            uapi::WATCH => return observers::watch(self, file, &read(argument)?),
             _ => return Err(ENOTTY),
         };
         bound::bind_current(check_binding(self, binding)?);

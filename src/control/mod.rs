@@ -2,8 +2,10 @@
 
 //! The user's ways in: sysfs and the ioctls, and how they reach the loop.
 
+mod checks;
 mod eager;
 pub(crate) mod files;
 mod inspect;
 mod ioctl;
+mod observers;
 pub(crate) mod signal;

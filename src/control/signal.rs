@@ -4,15 +4,37 @@
 
 use crate::abi::knobs::{Knob, Settings};
 use crate::refuse;
+use crate::sys::device::FileId;
 use crate::sys::system;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use kernel::prelude::*;
 use kernel::sync::{new_condvar, new_mutex, CondVar, Mutex};
 
+/// The knobs as they were set, and the open files that have paused migration.
+struct Wishes {
+    knobs: Settings,
+    pauses: KVec<Option<FileId>>,
+}
+
+impl Wishes {
+    fn pauses(&self) -> usize {
+        self.pauses.iter().flatten().count()
+    }
+
+    fn effective(&self) -> Settings {
+        let mut settings = self.knobs;
+        if self.pauses() > 0 {
+            // 0 is in range, and contradicts no other knob.
+            let _ = settings.set(Knob::MigrateEnabled, "0");
+        }
+        settings
+    }
+}
+
 #[pin_data]
 pub(crate) struct Control {
     #[pin]
-    settings: Mutex<Settings>,
+    settings: Mutex<Wishes>,
     #[pin]
     changed: CondVar,
     /// The loop holds this while it moves pages.
@@ -36,7 +58,7 @@ pub(crate) fn is_tiering(settings: &Settings) -> bool {
 impl Control {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
-            settings <- new_mutex!(Settings::default()),
+            settings <- new_mutex!(Wishes { knobs: Settings::default(), pauses: KVec::new() }),
             changed <- new_condvar!(),
             round <- new_mutex!(()),
             changes: AtomicU64::new(0),
@@ -46,8 +68,43 @@ impl Control {
         })
     }
 
+    /// What is in force: `migrate_enabled` is 0 during a pause.
     pub(crate) fn settings(&self) -> Settings {
-        *self.settings.lock()
+        self.settings.lock().effective()
+    }
+
+    /// The knob as it was set.
+    pub(crate) fn knob(&self, knob: Knob) -> u32 {
+        self.settings.lock().knobs.get(knob)
+    }
+
+    pub(crate) fn pauses(&self) -> usize {
+        self.settings.lock().pauses()
+    }
+
+    /// Stops migration until [`Control::resume`], and says whether `file` had not done so before.
+    pub(crate) fn pause(&self, file: FileId) -> Result<bool> {
+        let mut wishes = self.settings.lock();
+        if wishes.pauses.contains(&Some(file)) {
+            return Ok(false);
+        }
+        match wishes.pauses.iter_mut().find(|slot| slot.is_none()) {
+            Some(free) => *free = Some(file),
+            None => wishes.pauses.push(Some(file), GFP_KERNEL)?,
+        }
+        self.tiering.store(false, Relaxed);
+        drop(wishes);
+        self.halt();
+        Ok(true)
+    }
+
+    pub(crate) fn resume(&self, file: FileId) {
+        let mut wishes = self.settings.lock();
+        let Some(slot) = wishes.pauses.iter_mut().find(|slot| **slot == Some(file)) else { return };
+        *slot = None;
+        self.tiering.store(is_tiering(&wishes.effective()), Relaxed);
+        drop(wishes);
+        self.nudge();
     }
 
     /// [`is_tiering`] for the present settings, in any context.
@@ -58,10 +115,11 @@ impl Control {
     pub(crate) fn set(&self, knob: Knob, text: &str) -> Result {
         let mut settings = self.settings.lock();
         settings
+            .knobs
             .set(knob, text)
             .map_err(|why| refuse!(EINVAL, "{}={:?}: {why}", knob.spec().name, Clipped(text)))?;
-        self.tiering.store(is_tiering(&settings), Relaxed);
-        let turned_off = !settings.on(knob);
+        self.tiering.store(is_tiering(&settings.effective()), Relaxed);
+        let turned_off = !settings.knobs.on(knob);
         drop(settings);
         match knob {
             Knob::Enabled | Knob::MigrateEnabled | Knob::ChannelPlacement if turned_off => {

@@ -3,14 +3,20 @@
 //! A character device that takes ioctls.
 
 use super::c;
-use kernel::ffi::c_uint;
+use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
+/// Tells the open files apart, until one is closed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct FileId(usize);
+
 /// Answers ioctls. May sleep.
 pub(crate) trait Ioctls: Send + Sync {
-    fn ioctl(&self, command: u32, argument: usize) -> Result;
+    fn ioctl(&self, file: FileId, command: u32, argument: usize) -> Result;
+    /// The file's last descriptor is gone, and none of its ioctls is under way.
+    fn closed(&self, file: FileId);
 }
 
 #[repr(C)]
@@ -37,6 +43,7 @@ impl<T: Ioctls> Device<T> {
             unlocked_ioctl: Some(Self::ioctl),
             // The arguments have the same layout for 32-bit callers.
             compat_ioctl: Some(Self::ioctl),
+            release: Some(Self::release),
             ..Default::default()
         };
         let inner = KBox::new(Inner { device: Opaque::uninit(), operations, handler }, GFP_KERNEL)?;
@@ -63,8 +70,18 @@ impl<T: Ioctls> Device<T> {
         let inner = unsafe { &*c::c_file_data(file).cast::<Inner<T>>() };
         inner
             .handler
-            .ioctl(command, argument)
+            .ioctl(FileId(file as usize), command, argument)
             .map_or_else(|error| error.to_errno() as isize, |()| 0)
+    }
+
+    /// # Safety
+    ///
+    /// Only for the VFS, through our `file_operations`, to call.
+    unsafe extern "C" fn release(_: *mut c::inode, file: *mut c::file) -> c_int {
+        // SAFETY: As in `ioctl`. The file pins the module until this returns.
+        let inner = unsafe { &*c::c_file_data(file).cast::<Inner<T>>() };
+        inner.handler.closed(FileId(file as usize));
+        0
     }
 }
 

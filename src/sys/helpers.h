@@ -308,7 +308,6 @@ TASK(void, lock, task_lock(task))
 TASK(void, unlock, task_unlock(task))
 TASK(struct task_struct *, next_process, next_task(task))
 TASK(struct task_struct *, next_thread, __next_thread(task))
-TASK(struct task_struct *, leader, READ_ONCE(task->group_leader))
 TASK(bool, is_kthread, task->flags & PF_KTHREAD)
 TASK(bool, has_mm, READ_ONCE(task->mm))
 TASK(pid_t, process_id, task_tgid_vnr(task))
@@ -316,7 +315,7 @@ TASK(pid_t, thread_id, task->pid)
 TASK(int, threads, get_nr_threads(task))
 TASK(int, node, cpu_to_node(task_cpu(task)))
 TASK(u64, cpuset_nodes, READ_ONCE(nodes_addr(task->mems_allowed)[0]))
-TASK(struct mempolicy *, policy, task->mempolicy)
+TASK(struct mempolicy *, policy, READ_ONCE(task->mempolicy))
 TASK(u64, runtime_ns, task_sched_runtime(task))
 TASK(unsigned long *, target_epoch, &task->signal->memos_epoch)
 TASK(unsigned long *, bound_epoch, &task->memos.epoch)
@@ -343,6 +342,8 @@ FORWARD(int, cgroup_path, cgroup_path(cgroup, buffer, size),
 	struct cgroup *cgroup, char *buffer, size_t size)
 FORWARD(bool, cgroup_holds, task_under_cgroup_hierarchy(task, cgroup),
 	struct cgroup *cgroup, struct task_struct *task)
+
+#include "helpers_targets.h"
 
 /* DMA */
 FORWARD(struct dma_chan *, dma_request,

@@ -84,7 +84,7 @@ impl<T: Files> Tree<T> {
     }
 
     /// Adds a file to the newest directory.
-    pub(crate) fn add_file(&mut self, name: &str, mode: u16, id: T::Id) -> Result {
+    pub(crate) fn add_file(&mut self, name: impl fmt::Display, mode: u16, id: T::Id) -> Result {
         let directory = *self.directories.last().ok_or(ENOENT)?;
         let name = CString::try_from_fmt(format_args!("{name}"))?;
         let mut attribute = c::kobj_attribute {

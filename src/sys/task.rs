@@ -3,7 +3,7 @@
 //! Tasks, and the marks that the patch lets us leave in them.
 
 use super::c;
-use crate::units::{Node, NodeSet};
+use crate::units::{Node, NodeSet, TenantId};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -12,6 +12,35 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 fn epoch() -> usize {
     // SAFETY: The kernel changes it only when the hooks are unregistered, with a single store.
     unsafe { core::ptr::addr_of!(c::memos_epoch).read_volatile() }
+}
+
+/// The two words that a process hands down in fork.
+#[repr(C)]
+struct Marks {
+    /// The epoch, in a pid target.
+    target: AtomicUsize,
+    /// The epoch and a tenant, in a process that the last scan found to be a target for another reason.
+    owner: AtomicUsize,
+}
+
+kernel::static_assert!(c::C_OWNER_OFFSET == core::mem::size_of::<usize>());
+
+/// The tenant of the calling task, if it is a target. For any context.
+#[inline]
+pub(crate) fn current_tenant() -> Option<TenantId> {
+    // SAFETY: The words last as long as the current task, and the kernel only reads them.
+    let (marks, epoch) = (unsafe { &*c::c_current_marks().cast::<Marks>() }, epoch());
+    let owner = marks.owner.load(Relaxed);
+    if owner >> u8::BITS == epoch {
+        return Some(TenantId(owner as u8));
+    }
+    (marks.target.load(Relaxed) == epoch).then_some(TenantId::PIDS)
+}
+
+/// Whether the CPUs are on more than one node.
+pub(crate) fn has_many_cpu_nodes() -> bool {
+    // SAFETY: Counts the bits of a static mask.
+    unsafe { c::c_cpu_nodes() > 1 }
 }
 
 /// An RCU read-side section, in which nothing may sleep.
@@ -62,6 +91,11 @@ pub(crate) struct Confinement {
 
 impl Confinement {
     pub(crate) const NONE: Self = Self { cpuset: NodeSet::ALL, policy: NodeSet::ALL };
+
+    /// What both allow.
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self { cpuset: self.cpuset.and(other.cpuset), policy: self.policy.and(other.policy) }
+    }
 }
 
 /// The nodes that `policy` lets pages move to, if there is a policy. A preference only says where
@@ -143,12 +177,30 @@ impl<'a> TaskRef<'a> {
         Node(self.call(c::c_task_node) as u16)
     }
 
+    /// The CPU time that it has had up to the last tick.
+    pub(crate) fn charged_ns(self) -> u64 {
+        self.call(c::c_task_charged_ns)
+    }
+
+    /// When it started, on the monotonic clock.
+    pub(crate) fn born_ns(self) -> u64 {
+        self.call(c::c_task_born_ns)
+    }
+
+    pub(crate) fn is_same_process(self, other: TaskRef<'_>) -> bool {
+        self.call(c::c_task_process) == other.call(c::c_task_process)
+    }
+
     pub(crate) fn confinement(self) -> Confinement {
-        self.locked(|| Confinement {
-            cpuset: NodeSet(self.call(c::c_task_cpuset_nodes)),
+        // Few threads have a policy, so look before taking the lock.
+        let policy = (!self.call(c::c_task_policy).is_null()).then(|| {
             // SAFETY: A task replaces its policy only under its lock.
-            policy: unsafe { policy_nodes(self.call(c::c_task_policy)) }.unwrap_or(NodeSet::ALL),
-        })
+            self.locked(|| unsafe { policy_nodes(self.call(c::c_task_policy)) })
+        });
+        Confinement {
+            cpuset: NodeSet(self.call(c::c_task_cpuset_nodes)),
+            policy: policy.flatten().unwrap_or(NodeSet::ALL),
+        }
     }
 
     /// Runs `body`, which may not sleep, under the task's lock.
@@ -161,34 +213,48 @@ impl<'a> TaskRef<'a> {
         result
     }
 
-    /// The threads of its process. The task must be the caller, or have been found under this `rcu`.
+    /// The threads of its process, even if it has itself exited.
     pub(crate) fn threads(self, _rcu: &'a Rcu) -> impl Iterator<Item = TaskRef<'a>> {
-        // SAFETY: The task was linked during this read-side section, so its leader and the threads
-        // that the list leads to are not freed before it ends. The list ends in null.
-        let leader = unsafe { Self::new(c::c_task_leader(self.raw())) };
+        // SAFETY: The list's head lasts as long as the task, and the threads that it leads to are not
+        // freed before this read-side section ends. The list ends in null.
+        let first = unsafe { Self::new(c::c_task_first_thread(self.raw())) };
         // SAFETY: As above.
-        core::iter::successors(leader, |thread| unsafe {
+        core::iter::successors(first, |thread| unsafe {
             Self::new(c::c_task_next_thread(thread.raw()))
         })
     }
 
-    /// A thread of its process that still has an address space, as its leader need not.
-    pub(crate) fn live_thread(self, rcu: &'a Rcu) -> Option<TaskRef<'a>> {
-        self.threads(rcu).find(|thread| thread.call(c::c_task_has_mm) && !thread.is_kthread())
+    /// The threads of its process that still have an address space, as its leader need not.
+    pub(crate) fn live_threads(self, rcu: &'a Rcu) -> impl Iterator<Item = TaskRef<'a>> {
+        self.threads(rcu).filter(|thread| thread.call(c::c_task_has_mm) && !thread.is_kthread())
     }
 
-    fn target_epoch(self) -> &'a AtomicUsize {
-        // SAFETY: `signal` lasts as long as the task, and the kernel only reads this word of it.
-        unsafe { AtomicUsize::from_ptr(self.call(c::c_task_target_epoch)) }
+    /// The first of them.
+    pub(crate) fn live_thread(self, rcu: &'a Rcu) -> Option<TaskRef<'a>> {
+        self.live_threads(rcu).next()
+    }
+
+    fn marks(self) -> &'a Marks {
+        // SAFETY: `signal` lasts as long as the task, and the kernel only reads these words of it.
+        unsafe { &*self.call(c::c_task_target_epoch).cast() }
     }
 
     /// Whether its process, or an ancestor at the time of the fork, was marked as a target.
     pub(crate) fn is_marked(self) -> bool {
-        self.target_epoch().load(Relaxed) == epoch()
+        self.marks().target.load(Relaxed) == epoch()
     }
 
     pub(crate) fn set_marked(self, marked: bool) {
-        self.target_epoch().store(if marked { epoch() } else { 0 }, Relaxed);
+        self.marks().target.store(if marked { epoch() } else { 0 }, Relaxed);
+    }
+
+    /// Sets what [`current_tenant`] tells in its process, unless that is left to the mark.
+    pub(crate) fn set_owner(self, tenant: Option<TenantId>) {
+        let word = tenant.map_or(0, |tenant| epoch() << u8::BITS | tenant.index());
+        // A store that changes nothing would still take the line from the process's CPUs.
+        if self.marks().owner.load(Relaxed) != word {
+            self.marks().owner.store(word, Relaxed);
+        }
     }
 
     fn bound_epoch(self) -> &'a AtomicUsize {

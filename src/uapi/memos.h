@@ -126,10 +126,41 @@ struct memos_read_pages {
 	__u64 reserved[2];
 };
 
+/* It is a pid target, whatever else makes it a target. */
+#define MEMOS_TARGET_PID	1
+
+struct memos_target {
+	__s32 pid;
+	__u16 tenant;		/* its file in tenants/ */
+	__u16 flags;
+};
+
+/* Lists the target processes that the caller's pid namespace can see. */
+struct memos_read_targets {
+	__u64 targets;		/* points to struct memos_target[@capacity] */
+	__u32 capacity;
+	__u32 count;		/* out: how many there are, which may exceed @capacity */
+	__u64 reserved[2];
+};
+
+/* The process @pid is a target. Its children are not, and nothing marks it. */
+#define MEMOS_WATCH_PROCESS	1
+/* The loop moves no page of any target, as if migrate_enabled were 0. */
+#define MEMOS_WATCH_NO_MIGRATE	2
+
+/* Changes that last until the open file is closed, however that comes about. */
+struct memos_watch {
+	__s32 pid;		/* 0: the caller; read only with MEMOS_WATCH_PROCESS */
+	__u32 flags;		/* at least one */
+	__u64 reserved[2];
+};
+
 #define MEMOS_IOC_MAGIC			0xBD
 #define MEMOS_IOC_ALLOC_RESOURCE	_IOW(MEMOS_IOC_MAGIC, 1, struct memos_resource)
 #define MEMOS_IOC_ALLOC_RESOURCE_SET	_IOW(MEMOS_IOC_MAGIC, 2, struct memos_resource_set)
 #define MEMOS_IOC_MIGRATE		_IOWR(MEMOS_IOC_MAGIC, 3, struct memos_migrate)
 #define MEMOS_IOC_READ_PAGES		_IOWR(MEMOS_IOC_MAGIC, 4, struct memos_read_pages)
+#define MEMOS_IOC_READ_TARGETS		_IOWR(MEMOS_IOC_MAGIC, 5, struct memos_read_targets)
+#define MEMOS_IOC_WATCH			_IOW(MEMOS_IOC_MAGIC, 6, struct memos_watch)
 
 #endif /* _UAPI_MEMOS_H */

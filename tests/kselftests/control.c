@@ -25,7 +25,7 @@ static bool is_folder(const char *path)
 	return path[strlen(path) - 1] == '/';
 }
 
-/* All knobs and targets as one text. */
+/* All knobs, targets and limits as one text. */
 static char *settings(void)
 {
 	glob_t files = find_files(MEMOS_SYSFS "{*,targets/pids,targets/cgroups,bandwidth/*}");
@@ -35,7 +35,7 @@ static char *settings(void)
 		if (!is_folder(files.gl_pathv[i]))
 			text = format("%s%s=%s\n", text, strrchr(files.gl_pathv[i], '/'),
 				      read_text(files.gl_pathv[i]));
-	return text;
+	return format("%s%s", text, shell("grep -hE 'floor|ceil|prio' " MEMOS_SYSFS "tenants/*"));
 }
 
 static void check_refused(const char *file, const char *value, int expected)
@@ -162,11 +162,49 @@ CASE(field_15_an_absent_node_is_named_and_nothing_loads)
 	memos_load("");
 }
 
+/* The line @name of the file in tenants/ that describes the cgroup. */
+static long tenant_line(const char *cgroup, const char *name)
+{
+	return read_field(shell(format("grep -lx 'cgroup %s' " MEMOS_SYSFS "tenants/*", cgroup)),
+			  format("%s ", name));
+}
+
+CASE(limits_that_cannot_be_met_are_refused_with_the_numbers)
+{
+	const char *file = "targets/limit_cgroup";
+	char *before;
+
+	cgroup_create("/a");
+	cgroup_create("/b");
+	memos_load("");
+	memos_write("targets/add_cgroup", "/a");
+	check_refused(file, "floor=1M /b", ENOENT);
+	memos_write("targets/add_cgroup", "/b");
+	memos_write(file, "floor=150M ceiling=1G priority=300 /a\n");
+	CHECK_OP(tenant_line("/a", "effective_floor_bytes"), ==, 150 * MIB);
+	CHECK_OP(tenant_line("/a", "ceiling_bytes"), ==, 1024 * MIB);
+	before = settings();
+	kernel_log();
+	check_refused(file, "priority=1 floor=150M /b", ENOSPC);
+	CHECK_TEXT(kernel_log(), "the floors add up to 307200 KiB");
+	check_refused(file, "priority=1 ceiling=100M /a", EINVAL);
+	CHECK_TEXT(kernel_log(), "153600 KiB exceeds its ceiling of 102400 KiB");
+	check_refused(file, "floor=150 /b", EINVAL);
+	check_refused(file, "priority=0 /b", EINVAL);
+	check_refused(file, "weight=1 /b", EINVAL);
+	check_refused(file, "floor=1M", EINVAL);
+	CHECK_TEXT(settings(), before);
+	memos_write("targets/remove_cgroup", "/a");
+	memos_write(file, "floor=150M /b");
+}
+
 static void try_everything_as_nobody(void *unused)
 {
 	struct memos_resource resource = { MEMOS_CHANNEL_NVM, MEMOS_ANY, MEMOS_ANY };
 	struct memos_resource_set set = { .channel_id = MEMOS_CHANNEL_NVM };
 	struct memos_migrate migrate = { .flags = MEMOS_MIGRATE_WHOLE };
+	struct memos_watch watch = { .flags = MEMOS_WATCH_NO_MIGRATE };
+	struct memos_read_targets list = {};
 	struct memos_page state;
 	struct memos_read_pages query = {
 		.stride = 1, .end = ~0ULL, .pages = (uintptr_t)&state, .capacity = 1,
@@ -190,6 +228,8 @@ static void try_everything_as_nobody(void *unused)
 	CHECK(ioctl(inherited, MEMOS_IOC_MIGRATE, &migrate) < 0 && errno == EPERM);
 	CHECK(ioctl(inherited, MEMOS_IOC_READ_PAGES, &query) < 0 && errno == EPERM);
 	CHECK_OP(query.count, ==, 0);
+	CHECK(ioctl(inherited, MEMOS_IOC_WATCH, &watch) < 0 && errno == EPERM);
+	CHECK(ioctl(inherited, MEMOS_IOC_READ_TARGETS, &list) < 0 && errno == EPERM);
 }
 
 CASE(an_unprivileged_user_changes_nothing_and_learns_no_physical_address)

@@ -106,6 +106,22 @@ CASE_ON(two_fast, pages_are_promoted_to_the_fast_node_near_their_task)
 		wait_for_writes_on(works[node], node);
 }
 
+CASE_ON(two_fast, field_27_pages_go_to_the_socket_of_the_thread_that_runs)
+{
+	struct workload *work;
+
+	run_on_cpu(0);
+	work = spawn_scattered_writer(2);
+	/* The main thread sleeps on the first socket, and the writer moves to the second. */
+	shell(format("taskset -pc 1 $(ls /proc/%d/task | grep -vx %d)", work->pid, work->pid));
+	memos_load("");
+	set_knob("migrate_enabled", 0);
+	add_target(work->pid);
+	wait_passes(3);
+	set_knob("migrate_enabled", 1);
+	wait_for_writes_on(work, 1);
+}
+
 CASE_ON(hotplug, field_5_a_movable_slow_node_comes_online_after_load_and_goes_again)
 {
 	struct workload *work = start_scattered_writer(DRAM_NODE);

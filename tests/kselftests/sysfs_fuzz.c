@@ -166,6 +166,43 @@ CASE(a_random_target_or_event_that_is_refused_changes_nothing)
 	workload_verify(work);
 }
 
+CASE(a_random_limit_is_refused_or_leaves_the_floor_below_the_ceiling)
+{
+	static const char * const keys[] = { "floor", "ceiling", "priority" };
+	static const char * const units[] = { "", "", "K", "M", "G", "T" };
+	struct workload *work = start_scattered_writer(NVM_NODE);
+	const char *tenant = MEMOS_SYSFS "tenants/1";
+	long taken = 0;
+	char *before;
+
+	cgroup_create("/fuzz");
+	cgroup_enter("/fuzz", getpid());
+	load_with_a_busy_target();
+	memos_write("targets/add_cgroup", "/fuzz");
+	for (int n = 0; n < 8 * VALUES_A_FILE; n++) {
+		struct value value = {};
+		int error;
+
+		append_piece(&value);
+		before = read_text(tenant);
+		*strstr(before, "fast_bytes") = '\0';
+		error = memos_try_write("targets/limit_cgroup",
+					format("%s=%.200s%s /fuzz", keys[n % 3], value.bytes,
+					       units[lrand48() % ARRAY_SIZE(units)]));
+		CHECK(!error || error == EINVAL || error == ENOSPC || error == ENOENT);
+		if (error)
+			CHECK_TEXT(read_text(tenant), before);
+		else if (!strstr(read_text(tenant), "ceiling_bytes max"))
+			CHECK_OP(read_field(tenant, "floor_bytes"), <=,
+				 read_field(tenant, "ceiling_bytes"));
+		taken += !error;
+	}
+	CHECK_OP(taken, >, 10);
+	memos_write("targets/limit_cgroup", "floor=0 ceiling=max priority=100 /fuzz");
+	wait_for_writes_on(work, DRAM_NODE);
+	workload_verify(work);
+}
+
 CASE(the_65th_cgroup_and_the_33rd_event_are_refused)
 {
 	char *events = "", *before;

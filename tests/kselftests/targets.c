@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 // guest: --fast 256M --slow 256M
 /* Which processes memos manages, and which of their pages it must leave alone. */
+#include <fcntl.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 
 #include "memos_test.h"
@@ -270,4 +272,94 @@ CASE(a_process_wide_bind_policy_holds_pages)
 	set_thread_policy(MPOL_DEFAULT, 0);
 	workload_start(work);
 	wait_for_writes_on(work, DRAM_NODE);
+}
+
+struct bound_worker {
+	struct workload *work;
+	bool may_exit;
+};
+
+static void *bind_to_dram_and_rest(void *argument)
+{
+	struct bound_worker *worker = argument;
+
+	set_thread_policy(MPOL_BIND, NODE(DRAM_NODE));
+	__atomic_store_n(&worker->work, workload_new(MIB_PAGES, -1), __ATOMIC_RELEASE);
+	while (!__atomic_load_n(&worker->may_exit, __ATOMIC_RELAXED))
+		sleep_ms(50);
+	return NULL;
+}
+
+CASE(field_25_the_policy_of_any_thread_holds_pages_while_it_lives)
+{
+	struct workload *control = spawn_scattered_writer(DRAM_NODE);
+	struct bound_worker worker = {};
+	pthread_t thread;
+
+	CHECK_OP(pthread_create(&thread, NULL, bind_to_dram_and_rest, &worker), ==, 0);
+	WAIT_FOR(__atomic_load_n(&worker.work, __ATOMIC_ACQUIRE));
+	load_eager_to_demote();
+	add_target(getpid());
+	add_target(control->pid);
+	WAIT_FOR_OP(percent_on(control, IDLE, NVM_NODE), >=, 95);
+	wait_for_verdicts();
+	CHECK_OP(percent_on(worker.work, IDLE, DRAM_NODE), ==, 100);
+	__atomic_store_n(&worker.may_exit, true, __ATOMIC_RELAXED);
+	CHECK_OP(pthread_join(thread, NULL), ==, 0);
+	WAIT_FOR_OP(percent_on(worker.work, IDLE, NVM_NODE), >=, 95);
+}
+
+static int watch(int device, pid_t pid, unsigned int flags)
+{
+	struct memos_watch request = { .pid = pid, .flags = flags };
+
+	return ioctl(device, MEMOS_IOC_WATCH, &request) ? errno : 0;
+}
+
+CASE(a_watch_lasts_as_long_as_its_file_and_a_refused_one_does_nothing)
+{
+	struct workload *work = spawn_scattered_writer(NVM_NODE);
+	unsigned int both = MEMOS_WATCH_PROCESS | MEMOS_WATCH_NO_MIGRATE;
+	int first, second;
+
+	memos_load("");
+	never_rest();
+	first = MUST(open(MEMOS_DEVICE, O_RDWR));
+	second = MUST(open(MEMOS_DEVICE, O_RDWR));
+	CHECK_OP(watch(first, work->pid, 0), ==, EINVAL);
+	CHECK_OP(watch(first, work->pid, 4), ==, EINVAL);
+	CHECK_OP(watch(first, kmemosd_pid(), both), ==, EINVAL);
+	CHECK_OP(watch(first, 30999, both), ==, ESRCH);
+	CHECK_OP(gauge("migration_pauses"), ==, 0);
+
+	CHECK_OP(watch(first, work->pid, both), ==, 0);
+	CHECK_OP(watch(second, work->pid, both), ==, 0);
+	close(first);
+	wait_for_verdicts();
+	CHECK(is_target(work->pid) && activity_is("migration_off") && knob("migrate_enabled"));
+	close(second);
+	CHECK(!is_target(work->pid));
+	check_not_managed(work);
+}
+
+CASE(the_list_of_targets_keeps_to_its_capacity_and_tells_how_many_there_are)
+{
+	pid_t by_pid = spawn(stay_idle, NULL), by_cgroup = spawn(stay_idle, NULL);
+	struct memos_target targets[2] = {};
+	struct memos_read_targets request = { .targets = (uintptr_t)targets, .capacity = 1 };
+
+	cgroup_create("/listed");
+	cgroup_enter("/listed", by_cgroup);
+	memos_load("");
+	add_target(by_pid);
+	memos_write("targets/add_cgroup", "/listed");
+	CHECK_OP(memos_try_ioctl(MEMOS_IOC_READ_TARGETS, &request), ==, 0);
+	CHECK(request.count == 2 && !targets[1].pid);
+	request.capacity = ~0U;
+	CHECK_OP(memos_try_ioctl(MEMOS_IOC_READ_TARGETS, &request), ==, 0);
+	CHECK(targets[0].pid == by_pid && !targets[0].tenant && targets[0].flags == MEMOS_TARGET_PID);
+	CHECK(targets[1].pid == by_cgroup && !targets[1].flags);
+	CHECK_TEXT(memos_read(format("tenants/%d", targets[1].tenant)), "cgroup /listed");
+	request.targets = 1;
+	CHECK_OP(memos_try_ioctl(MEMOS_IOC_READ_TARGETS, &request), ==, EFAULT);
 }

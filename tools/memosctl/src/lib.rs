@@ -8,6 +8,8 @@
 pub mod abi;
 #[path = "../../../sysmon/predictor.rs"]
 pub mod predictor;
+#[path = "../../../src/units.rs"]
+pub mod units;
 
 pub mod change;
 pub mod checks;

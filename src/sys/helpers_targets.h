@@ -1,0 +1,28 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The part of helpers.h that finds the targets, and serves their ioctls. */
+
+/* Threads */
+FORWARD(struct task_struct *, task_first_thread,
+	list_first_or_null_rcu(&task->signal->thread_head, struct task_struct, thread_node),
+	struct task_struct *task)
+FORWARD(void *, task_process, task->signal, struct task_struct *task)
+FORWARD(u64, task_charged_ns, READ_ONCE(task->se.sum_exec_runtime), struct task_struct *task)
+FORWARD(u64, task_born_ns, task->start_time, struct task_struct *task)
+FORWARD(unsigned long *, current_marks, &current->signal->memos_epoch, void)
+CONSTANT(size_t, OWNER_OFFSET,
+	 offsetof(struct signal_struct, memos_owner) - offsetof(struct signal_struct, memos_epoch));
+FORWARD(int, cpu_nodes, num_node_state(N_CPU), void)
+
+/* Control groups, whatever the caller's namespace */
+FORWARD(struct cgroup *, cgroup_root, &cgrp_dfl_root.cgrp, void)
+FORWARD(bool, cgroup_tryget, cgroup_tryget(cgroup), struct cgroup *cgroup)
+FORWARD(bool, cgroup_is_dying, percpu_ref_is_dying(&cgroup->self.refcnt), struct cgroup *cgroup)
+FORWARD(void *, cgroup_entry, kernfs_find_and_get(cgroup->kn, name),
+	struct cgroup *cgroup, const char *name)
+FORWARD(struct cgroup *, entry_cgroup,
+	kernfs_type(entry) == KERNFS_DIR ? READ_ONCE(((struct kernfs_node *)entry)->priv) : NULL,
+	void *entry)
+FORWARD(void, entry_put, kernfs_put(entry), void *entry)
+
+CONSTANT(u32, IOC_READ_TARGETS, MEMOS_IOC_READ_TARGETS);
+CONSTANT(u32, IOC_WATCH, MEMOS_IOC_WATCH);

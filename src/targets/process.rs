@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One process: its address space, and where its threads let its pages be.
+
+use crate::refuse;
+use crate::sys::node;
+use crate::sys::space::{Patience, Space};
+use crate::sys::table::Region;
+use crate::sys::task::{Confinement, Rcu, Task, TaskRef};
+use crate::sysmon::sampler;
+use crate::sysmon::table::Sweeps;
+use crate::units::{Node, NodeSet, TenantId};
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// A process with an address space.
+pub(crate) struct Process {
+    /// One of its threads, which leads to the others.
+    thread: Task,
+    pub(crate) space: Space,
+    /// The node on which its threads have lately had the most CPU time.
+    pub(crate) home: Node,
+    /// The innermost cgroup target that holds it.
+    #[allow(dead_code)]
+    pub(crate) tenant: TenantId,
+    pub(crate) sweeps: Sweeps,
+}
+
+impl Process {
+    pub(super) fn of(thread: Task, home: Node, tenant: TenantId) -> Option<Self> {
+        Some(Self { space: Space::of(&thread)?, home, tenant, sweeps: Sweeps::default(), thread })
+    }
+
+    /// Nothing tells which thread a page is for, so it may go only where all of them allow.
+    fn confinement(&self) -> Confinement {
+        let rcu = Rcu::lock();
+        let threads = self.thread.get().live_threads(&rcu);
+        threads.map(TaskRef::confinement).fold(Confinement::NONE, Confinement::and)
+    }
+
+    pub(crate) fn cpuset(&self) -> NodeSet {
+        self.confinement().cpuset
+    }
+
+    /// See [`Space::walk`].
+    pub(crate) fn walk(
+        &self,
+        range: Range<usize>,
+        patience: Patience,
+        visit: impl FnMut(Region<'_>) -> usize,
+    ) -> Result {
+        self.space.walk(self.confinement(), range, patience, visit)
+    }
+}
+
+impl AsRef<Space> for Process {
+    fn as_ref(&self) -> &Space {
+        &self.space
+    }
+}
+
+impl sampler::Process for Process {
+    fn home(&self) -> Node {
+        self.home
+    }
+
+    fn nearest(&self, nodes: NodeSet) -> Option<Node> {
+        node::nearest(self.home, nodes)
+    }
+
+    fn sweeps(&self) -> Sweeps {
+        self.sweeps
+    }
+}
+
+/// Runs `body`, which may not sleep, on a living thread of the process that has a thread `pid`.
+pub(super) fn with_thread<T>(pid: i32, body: impl FnOnce(&Rcu, TaskRef<'_>) -> T) -> Result<T> {
+    let rcu = Rcu::lock();
+    let task = rcu.find(pid).ok_or_else(|| refuse!(ESRCH, "there is no process {pid}"))?;
+    if task.is_kthread() {
+        return Err(refuse!(EINVAL, "{pid} is a kernel thread"));
+    }
+    let thread =
+        task.live_thread(&rcu).ok_or_else(|| refuse!(ESRCH, "process {pid} has exited"))?;
+    Ok(body(&rcu, thread))
+}

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the loop tells of each tenant, and the files in `tenants/`.
+
+use super::cgroups::Cgroups;
+use super::spelling::Namespace;
+use crate::abi::tenant::{Tenant, NO_CEILING};
+use crate::units::{TenantId, PAGE_SHIFT};
+use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A tenant's own pages, without those of the tenants nested in it.
+#[derive(Default)]
+pub(super) struct Usage {
+    pub(super) fast: AtomicU64,
+    pub(super) slow: AtomicU64,
+    pub(super) promoted: AtomicU64,
+    pub(super) demoted: AtomicU64,
+}
+
+impl Usage {
+    /// Starts again from nothing, and returns the promotions and demotions so far.
+    pub(super) fn reset(&self) -> [u64; 2] {
+        self.fast.store(0, Relaxed);
+        self.slow.store(0, Relaxed);
+        [self.promoted.swap(0, Relaxed), self.demoted.swap(0, Relaxed)]
+    }
+}
+
+/// Writes nothing for a number that no target has. As in `memory.current`, nested targets count too.
+pub(super) fn show(
+    id: TenantId,
+    cgroups: &Cgroups,
+    usages: &[Usage],
+    out: &mut dyn Write,
+) -> fmt::Result {
+    let target = cgroups.all().iter().find(|target| target.id == id);
+    if target.is_none() && id != TenantId::PIDS {
+        return Ok(());
+    }
+    let is_within = |inner: u8| {
+        core::iter::successors(Some(TenantId(inner)), |inner| cgroups.effective(*inner).parent)
+            .any(|outer| outer == id)
+    };
+    let sum = |field: fn(&Usage) -> &AtomicU64| -> u64 {
+        let within = usages.iter().zip(0..).filter(|(_, inner)| is_within(*inner));
+        within.map(|(usage, _)| field(usage).load(Relaxed)).sum()
+    };
+    let limits = target.map_or(Tenant::default(), |target| target.limits);
+    writeln!(out, "floor_bytes {}", limits.floor_pages << PAGE_SHIFT)?;
+    writeln!(out, "effective_floor_bytes {}", cgroups.effective(id).floor_pages << PAGE_SHIFT)?;
+    match limits.ceiling_pages {
+        NO_CEILING => writeln!(out, "ceiling_bytes max"),
+        pages => writeln!(out, "ceiling_bytes {}", pages << PAGE_SHIFT),
+    }?;
+    writeln!(out, "priority {}", limits.priority)?;
+    writeln!(out, "fast_bytes {}", sum(|usage| &usage.fast) << PAGE_SHIFT)?;
+    writeln!(out, "slow_bytes {}", sum(|usage| &usage.slow) << PAGE_SHIFT)?;
+    writeln!(out, "promoted_pages {}", sum(|usage| &usage.promoted))?;
+    writeln!(out, "demoted_pages {}", sum(|usage| &usage.demoted))?;
+    let Some(target) = target else { return Ok(()) };
+    let namespace = Namespace::of_caller().map_err(|_| fmt::Error)?;
+    let path = namespace.spell(target.path.as_bytes());
+    writeln!(out, "cgroup {path}")
+}
