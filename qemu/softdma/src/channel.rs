@@ -77,7 +77,7 @@ impl Channel {
         pin_init!(Self { function, queue <- new_spinlock!(Queue::default()), wake <- new_condvar!() })
     }
 
-    /// Waits for issued jobs and takes them all, unless the module is going away.
+    /// Waits for issued jobs and takes them all, unless the engine is going away.
     fn take_jobs(&self) -> Option<KVec<Job>> {
         let mut queue = self.queue.lock();
         (queue.working, queue.cancelled) = (false, false);
@@ -122,6 +122,9 @@ impl Channel {
             self.stall(|| parameter::hold().load(SeqCst) == hold)?;
             jobs.iter_mut().for_each(|job| job.held = None);
         }
+        if parameter::unordered().load(SeqCst) != 0 {
+            jobs.reverse();
+        }
         for job in jobs {
             self.delay()?;
             self.stall(hangs)?;
@@ -150,6 +153,10 @@ impl Channel {
         }
         let failed = !self.copy_up_to(&mut job, end) || failing;
         parameter::copied().fetch_add((!failed && end == bytes).into(), SeqCst);
+        match parameter::poison().swap(0, SeqCst) {
+            0 => {}
+            side => job.descriptor.poison(&self.function, side == 1),
+        }
         self.queue.lock().completed = job.cookie;
         job.descriptor.complete(failed && parameter::mute().load(SeqCst) == 0);
     }
@@ -181,6 +188,10 @@ impl Provider for Channel {
         let job = Job { descriptor, cookie, copied_bytes: 0, held: None, _pending };
         queue.jobs.push(job, GFP_ATOMIC | __GFP_NOWARN)?;
         queue.used = cookie;
+        drop(queue);
+        if parameter::unordered().load(SeqCst) != 0 {
+            self.issue();
+        }
         Ok(cookie)
     }
 

@@ -16,6 +16,7 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::{c_str, Module};
 use sys::bus::Function;
+use sys::driver::{Attachment, Drivers};
 use sys::engine::Engine;
 use sys::kthread::Thread;
 
@@ -30,8 +31,7 @@ module! {
 const MOST_CHANNELS: u32 = 16;
 
 struct SoftDma {
-    _engine: Engine<Channel>,
-    _threads: KVec<Thread<Channel>>,
+    _drivers: Drivers,
 }
 
 impl Module for SoftDma {
@@ -41,9 +41,20 @@ impl Module for SoftDma {
             pr_err!("channels={count}: expected 1 to {MOST_CHANNELS}\n");
             return Err(EINVAL);
         }
-        let function = Arc::new(Function::claim()?, GFP_KERNEL)?;
+        Ok(Self { _drivers: Drivers::register::<Running>()? })
+    }
+}
+
+struct Running {
+    _engine: Engine<Channel>,
+    _threads: KVec<Thread<Channel>>,
+}
+
+impl Attachment for Running {
+    fn attach(function: Function) -> Result<Self> {
+        let function = Arc::new(function, GFP_KERNEL)?;
         let (mut channels, mut threads) = (KVec::new(), KVec::new());
-        for _ in 0..count {
+        for _ in 0..sys::parameter::channels().load(SeqCst) {
             let channel = Arc::pin_init(Channel::new(function.clone()), GFP_KERNEL)?;
             threads.push(Thread::spawn(c_str!("softdma"), channel.clone())?, GFP_KERNEL)?;
             channels.push(channel, GFP_KERNEL)?;

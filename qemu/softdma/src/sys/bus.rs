@@ -3,15 +3,13 @@
 //! The PCI function that the engine stands on, and memory as that function sees it.
 
 use super::c;
-use kernel::error::to_result;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
+
+/// The frame that was poisoned last.
+static POISONED: AtomicU64 = AtomicU64::new(0);
 
 /// A function that is bound to our driver.
-///
-/// # Invariants
-///
-/// The driver is registered, and we own a reference to the device unless it is null.
 pub(crate) struct Function(pub(super) *mut c::device);
 
 // SAFETY: The driver core and the IOMMU lock for themselves.
@@ -20,31 +18,50 @@ unsafe impl Send for Function {}
 unsafe impl Sync for Function {}
 
 impl Function {
-    /// Takes the spare function. Only for the module's start.
-    pub(crate) fn claim() -> Result<Self> {
-        // SAFETY: The driver is static, and is not registered yet.
-        let function = unsafe {
-            to_result(c::c_driver_add())?;
-            Self(c::c_device_find())
-        };
-        if function.0.is_null() {
-            pr_err!("no spare PCI function: this needs the SMBus controller of QEMU's q35\n");
-            return Err(ENODEV);
-        }
-        Ok(function)
+    /// # Safety
+    ///
+    /// `device` must stay bound for as long as the result lives.
+    pub(super) unsafe fn new(device: *mut c::device) -> Self {
+        Self(device)
     }
 
-    /// Where the CPU finds the byte at a DMA address, if that is mapped.
-    fn resolve(&self, address: u64) -> Option<*mut kernel::ffi::c_void> {
-        // SAFETY: We hold the device, whose domain stays while a driver is bound.
+    /// The physical address behind a DMA address, or 0.
+    fn translate(&self, address: u64) -> u64 {
+        // SAFETY: The device is bound, and its domain stays while it is.
         unsafe {
             let domain = c::c_domain(self.0);
-            let physical = if domain.is_null() {
+            if domain.is_null() {
                 c::c_direct(self.0, address)
             } else {
                 c::c_through_iommu(domain, address)
-            };
-            Some(c::c_ram(physical)).filter(|ram| physical != 0 && !ram.is_null())
+            }
+        }
+    }
+
+    /// Where the CPU finds the byte at a DMA address, if that is mapped and not poisoned.
+    fn resolve(&self, address: u64) -> Option<*mut kernel::ffi::c_void> {
+        let physical = self.translate(address);
+        let sound = physical != 0 && physical / PAGE_SIZE as u64 != POISONED.load(SeqCst);
+        // SAFETY: Checks the address.
+        Some(unsafe { c::c_ram(physical) }).filter(|ram| sound && !ram.is_null())
+    }
+
+    /// Takes the page at a DMA address out of the kernel's own map, for good. An emulator has no poison,
+    /// but this fault is as fatal as a machine check, and the same copies survive it. May sleep.
+    ///
+    /// # Safety
+    ///
+    /// A client must have handed the page to the device, and be prepared to lose it.
+    pub(super) unsafe fn poison(&self, address: u64) {
+        if let Some(ram) = self.resolve(address - address % PAGE_SIZE as u64) {
+            POISONED.store(self.translate(address) / PAGE_SIZE as u64, SeqCst);
+            // SAFETY: The page is ours to spoil. Changing its type gives it an entry of its own.
+            unsafe {
+                if c::c_split_mapping(ram as usize) {
+                    c::c_unmap(ram as usize);
+                    c::c_flush_tlbs();
+                }
+            }
         }
     }
 
@@ -62,15 +79,5 @@ impl Function {
             (to, from, bytes) = (to + step as u64, from + step as u64, bytes - step);
         }
         Some(())
-    }
-}
-
-impl Drop for Function {
-    fn drop(&mut self) {
-        // SAFETY: By the invariant; putting a null device does nothing.
-        unsafe {
-            c::c_device_put(self.0);
-            c::c_driver_del();
-        }
     }
 }

@@ -56,6 +56,12 @@ impl Descriptor {
         unsafe { function.copy(self.0.to + offset, self.0.from + offset, bytes) }
     }
 
+    /// Poisons its source, or else its destination. May sleep.
+    pub(crate) fn poison(&self, function: &Function, source: bool) {
+        // SAFETY: The client submitted both, and whoever set the parameter asked for this.
+        unsafe { function.poison(if source { self.0.from } else { self.0.to }) }
+    }
+
     /// Tells the client whether it `failed`.
     pub(crate) fn complete(self, failed: bool) {
         let header = &self.0.header;
@@ -109,8 +115,11 @@ impl<P: Provider> Slot<P> {
         }
         let request = Request { header: Default::default(), to, from, bytes };
         KBox::new(request, GFP_ATOMIC | __GFP_NOWARN).map_or(null_mut(), |mut request| {
-            // SAFETY: The descriptor is ours.
-            unsafe { c::c_descriptor_init(&mut request.header, channel) };
+            // SAFETY: The descriptor is ours. As with ioatdma, the client may not sleep until it submits.
+            unsafe {
+                c::c_descriptor_init(&mut request.header, channel);
+                c::c_atomic_begin();
+            }
             request.header.flags = flags as u32;
             request.header.tx_submit = Some(Self::submit);
             KBox::into_raw(request).cast()
@@ -122,8 +131,10 @@ impl<P: Provider> Slot<P> {
     /// Only for dmaengine to call.
     unsafe extern "C" fn submit(header: *mut c::dma_async_tx_descriptor) -> Cookie {
         // SAFETY: It came from `prepare`, on one of our channels, and the client now gives it up.
-        let (provider, request) =
-            unsafe { (Self::provider((*header).chan), KBox::from_raw(header.cast())) };
+        let (provider, request) = unsafe {
+            c::c_atomic_end();
+            (Self::provider((*header).chan), KBox::from_raw(header.cast()))
+        };
         provider.submit(Descriptor(request)).unwrap_or_else(Error::to_errno)
     }
 
@@ -220,7 +231,7 @@ impl<P: Provider> Engine<P> {
 
 impl<P> Drop for Engine<P> {
     fn drop(&mut self) {
-        // SAFETY: It is registered, and has no client, or the module could not be going away.
+        // SAFETY: It is registered. A client that stays is left dangling, as by idxd; dmaengine warns of it.
         unsafe { c::c_engine_del(self.raw.get()) }
     }
 }

@@ -5,6 +5,9 @@
 #include <linux/dma-mapping.h>
 #include <linux/module.h>
 #include <linux/pci.h>
+#include <linux/platform_device.h>
+
+#include <asm/tlbflush.h>
 
 #define DECLARE(name, initial, mode, help) \
 	static unsigned int name = initial; \
@@ -20,6 +23,8 @@ DECLARE(fail_every, 0, 0644, "every nth copy skips its first half, and reports a
 DECLARE(mute, 0, 0644, "unless 0, errors are reported as success");
 DECLARE(short_every, 0, 0644, "every nth copy ends halfway, and reports success");
 DECLARE(refuse_every, 0, 0644, "every nth request for a descriptor is refused");
+DECLARE(unordered, 0, 0644, "unless 0, copies start as they are submitted, the newest first");
+DECLARE(poison, 0, 0644, "the next copy leaves its source (1) or destination (2) unreadable");
 DECLARE(held, 0, 0444, "copies that stand halfway now");
 DECLARE(pending, 0, 0444, "copies that were submitted and have not ended");
 DECLARE(copied, 0, 0444, "copies completed in full");
@@ -29,9 +34,45 @@ static char driver_name[16] = "softdma";
 module_param_string(driver_name, driver_name, sizeof(driver_name), 0444);
 MODULE_PARM_DESC(driver_name, "the name that clients see, to test their quirks");
 
+static void *(*attach)(struct device *function);
+static void (*detach)(void *attached);
+
+static int queue_probe(struct platform_device *queue)
+{
+	platform_set_drvdata(queue, attach(queue->dev.parent));
+	return PTR_ERR_OR_ZERO(platform_get_drvdata(queue));
+}
+
+static void queue_remove(struct platform_device *queue)
+{
+	detach(platform_get_drvdata(queue));
+}
+
+static struct platform_driver queue_driver = {
+	.driver.name = "softdma-queue",
+	.probe = queue_probe,
+	.remove = queue_remove,
+};
+
 static int probe(struct pci_dev *function, const struct pci_device_id *id)
 {
-	return dma_set_mask_and_coherent(&function->dev, DMA_BIT_MASK(64));
+	int error = dma_set_mask_and_coherent(&function->dev, DMA_BIT_MASK(64));
+
+	if (error)
+		return error;
+	pci_set_drvdata(function, platform_device_register_data(&function->dev, "softdma-queue",
+								PLATFORM_DEVID_NONE, NULL, 0));
+	return PTR_ERR_OR_ZERO(pci_get_drvdata(function));
+}
+
+static void remove(struct pci_dev *function)
+{
+	platform_device_unregister(pci_get_drvdata(function));
+}
+
+static void flush_tlb(void *unused)
+{
+	__flush_tlb_all();
 }
 
 /* The SMBus controller of QEMU's q35, which the guest has no other use for. */
@@ -44,7 +85,7 @@ static struct pci_driver driver = {
 	.name = driver_name,
 	.id_table = spare_function,
 	.probe = probe,
-	.driver.suppress_bind_attrs = true,
+	.remove = remove,
 };
 
 #define FORWARD(type, name, call, ...) \

@@ -10,6 +10,7 @@
 #include <linux/kasan-checks.h>
 #include <linux/kthread.h>
 #include <linux/pci.h>
+#include <linux/set_memory.h>
 
 #ifndef FORWARD
 #define FORWARD(type, name, call, ...) type c_##name(__VA_ARGS__);
@@ -20,8 +21,13 @@ static const unsigned long C_CAPABILITIES __maybe_unused = BIT(DMA_MEMCPY) | BIT
 /* The PCI function, and memory as it sees it */
 FORWARD(int, driver_add, pci_register_driver(&driver), void)
 FORWARD(void, driver_del, pci_unregister_driver(&driver), void)
-FORWARD(struct device *, device_find, driver_find_next_device(&driver.driver, NULL), void)
-FORWARD(void, device_put, put_device(device), struct device *device)
+FORWARD(int, queue_driver_add,
+	(attach = on_probe, detach = on_remove, platform_driver_register(&queue_driver)),
+	void *(*on_probe)(struct device *), void (*on_remove)(void *))
+FORWARD(void, queue_driver_del, platform_driver_unregister(&queue_driver), void)
+FORWARD(bool, queue_is_bound,
+	({ struct device *queue __free(put_device) =
+		driver_find_next_device(&queue_driver.driver, NULL); !!queue; }), void)
 FORWARD(struct iommu_domain *, domain, iommu_get_domain_for_dev(device), struct device *device)
 FORWARD(phys_addr_t, through_iommu, iommu_iova_to_phys(domain, address),
 	struct iommu_domain *domain, dma_addr_t address)
@@ -30,8 +36,13 @@ FORWARD(void *, ram, pfn_valid(PHYS_PFN(address)) ? __va(address) : NULL, phys_a
 /* KASAN checks the writes. A late read of a freed source harms nothing, as with hardware. */
 FORWARD(void, copy, (void)(kasan_check_write(to, bytes), __memcpy(to, from, bytes)),
 	void *to, const void *from, size_t bytes)
+FORWARD(bool, split_mapping, !set_memory_uc(page, 1) && !set_memory_wb(page, 1), unsigned long page)
+FORWARD(void, unmap, set_pte(lookup_address(page, &(unsigned int){ 0 }), __pte(0)), unsigned long page)
+FORWARD(void, flush_tlbs, on_each_cpu(flush_tlb, NULL, true), void)
 
 /* dmaengine */
+FORWARD(void, atomic_begin, local_bh_disable(), void)
+FORWARD(void, atomic_end, local_bh_enable(), void)
 FORWARD(void, list_init, INIT_LIST_HEAD(list), struct list_head *list)
 FORWARD(void, list_add, list_add_tail(item, list), struct list_head *item, struct list_head *list)
 FORWARD(int, engine_add, dma_async_device_register(engine), struct dma_device *engine)
@@ -62,6 +73,8 @@ PARAMETER(fail_every)
 PARAMETER(mute)
 PARAMETER(short_every)
 PARAMETER(refuse_every)
+PARAMETER(unordered)
+PARAMETER(poison)
 PARAMETER(held)
 PARAMETER(pending)
 PARAMETER(copied)

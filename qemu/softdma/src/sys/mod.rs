@@ -3,6 +3,7 @@
 //! Typed wrappers over the kernel's C interface: the module's only `unsafe`.
 
 pub(crate) mod bus;
+pub(crate) mod driver;
 pub(crate) mod engine;
 #[path = "../../../../src/sys/kthread.rs"]
 pub(crate) mod kthread;
@@ -32,7 +33,7 @@ macro_rules! parameters {
 
 parameters! {
     channels delay_us hold hang no_terminate fail_every short_every refuse_every
-    mute held pending copied faults
+    mute poison unordered held pending copied faults
 }
 
 /// Sleeps for about `us` microseconds.
