@@ -14,15 +14,18 @@ use super::geometry::{Bank, Colour, Geometry, Slab, MOST_VALUES, ORDERS};
 use crate::heap::{filled, Array, NoMemory};
 use crate::units::{bits, Pfn};
 
-/// Lists for each class: one for each mobility, rounded up to a power of two.
+/// Lists for each class: one for each mobility.
 const LISTS_PER_CLASS: usize = 4;
 /// In a link, lower numbers name lists, and the others blocks.
 const FIRST_BLOCK: usize = ORDERS * MOST_VALUES * MOST_VALUES * LISTS_PER_CLASS;
 
+/// In place of a first block: the list is empty, and a search that it disappointed is remembered.
+const MISSED: u32 = 1;
+
 /// A slot that holds no block.
 const VACANT: Pfn = Pfn(usize::MAX);
 
-/// The migratetypes that a user page may come from, numbered as the kernel does.
+/// The kernel's migratetypes, numbered as it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mobility {
     /// MIGRATE_UNMOVABLE.
@@ -31,11 +34,15 @@ pub enum Mobility {
     Movable,
     /// MIGRATE_RECLAIMABLE.
     Reclaimable,
+    /// Any from which no user page comes. Such blocks are listed too, so that every block can be
+    /// removed without its type, which the kernel may report wrongly: page reporting hands a block back
+    /// under one type even if half of it was isolated meanwhile.
+    Withheld,
 }
 
 impl Mobility {
-    /// All of them, the most fitting first.
-    pub const ALL: [Self; 3] = [Self::Movable, Self::Reclaimable, Self::Unmovable];
+    /// Those that a search takes from, the most fitting first.
+    pub const USABLE: [Self; 3] = [Self::Movable, Self::Reclaimable, Self::Unmovable];
 }
 
 /// A free block of the buddy allocator.
@@ -59,7 +66,7 @@ pub struct Pick {
     colour: Colour,
 }
 
-/// A block's neighbours. The list itself comes before its first block, and 0 after its last.
+/// A block's neighbours. The list itself comes before its first block, and no block after its last.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Link {
@@ -85,9 +92,15 @@ pub struct ColourLists {
     slots: [[Pfn; LISTS_PER_CLASS]; ORDERS],
     /// Whether a block was added since the last search.
     added: bool,
-    /// By slab, the banks that searches found no frame in. Only a new block can change that.
+    /// By slab, the banks that searches found no frame in. That holds until a list that they
+    /// [`MISSED`] is `replenished`, however many other blocks come and go.
     exhausted: Array<u64>,
-    any_exhausted: bool,
+    replenished: bool,
+}
+
+#[inline]
+fn is_block(id: u32) -> bool {
+    id as usize >= FIRST_BLOCK
 }
 
 #[inline]
@@ -104,7 +117,7 @@ impl ColourLists {
             slots: [[VACANT; LISTS_PER_CLASS]; ORDERS],
             added: false,
             exhausted: filled(0, MOST_VALUES)?,
-            any_exhausted: false,
+            replenished: false,
         })
     }
 
@@ -131,7 +144,7 @@ impl ColourLists {
         let id = first.0.wrapping_sub(self.origin) as u32;
         let next = core::mem::replace(&mut self.heads[list], id);
         links.update(first, |link| *link = Link { previous: list as u32, next });
-        if next != 0 {
+        if is_block(next) {
             links.update(self.frame(next), |link| link.previous = id);
         }
     }
@@ -143,7 +156,7 @@ impl ColourLists {
             Some(head) => *head = next,
             None => links.update(self.frame(previous), |link| link.next = next),
         }
-        if next != 0 {
+        if is_block(next) {
             links.update(self.frame(next), |link| link.previous = previous);
         }
     }
@@ -153,7 +166,11 @@ impl ColourLists {
     pub fn enlist(&mut self, geometry: &Geometry, links: impl Links, block: Block) {
         if self.reaches(block.first) {
             let class = geometry.classes(geometry.colour(block.first))[block.order];
-            self.push(links, list(class, block.mobility), block.first);
+            let list = list(class, block.mobility);
+            if self.heads[list] == MISSED {
+                (self.heads[list], self.replenished) = (0, true);
+            }
+            self.push(links, list, block.first);
         }
     }
 
@@ -167,14 +184,16 @@ impl ColourLists {
         (first != VACANT).then_some(Block { first, ..block })
     }
 
-    /// Forgets a block that was added.
+    /// Forgets a block that was added, under whatever mobility.
     #[inline]
-    pub fn remove(&mut self, links: impl Links, block: Block) {
-        let Some(slots) = self.slots.get_mut(block.order) else { return };
-        if slots[block.mobility as usize] == block.first {
-            slots[block.mobility as usize] = VACANT;
-        } else if self.reaches(block.first) {
-            self.unlink(links, block.first);
+    pub fn remove(&mut self, links: impl Links, first: Pfn, order: usize) {
+        let Some(slots) = self.slots.get_mut(order) else { return };
+        if slots[Mobility::Movable as usize] == first {
+            slots[Mobility::Movable as usize] = VACANT;
+        } else if let Some(slot) = slots.iter_mut().find(|slot| **slot == first) {
+            *slot = VACANT;
+        } else if self.reaches(first) {
+            self.unlink(links, first);
         }
     }
 
@@ -189,14 +208,14 @@ impl ColourLists {
     #[inline(never)]
     fn empty_slots(&mut self, geometry: &Geometry, links: impl Links) {
         for order in 0..ORDERS {
-            for mobility in Mobility::ALL {
+            for mobility in Mobility::USABLE {
                 let first = core::mem::replace(&mut self.slots[order][mobility as usize], VACANT);
                 if first != VACANT {
                     self.enlist(geometry, links, Block { first, order, mobility });
                 }
             }
         }
-        if core::mem::take(&mut self.any_exhausted) {
+        if core::mem::take(&mut self.replenished) {
             self.exhausted.fill(0);
         }
         self.added = false;
@@ -208,10 +227,10 @@ impl ColourLists {
     #[inline(always)]
     pub fn find(&self, geometry: &Geometry, colour: Colour) -> Option<Pick> {
         let classes = geometry.classes(colour);
-        for mobility in Mobility::ALL {
+        for mobility in Mobility::USABLE {
             for (order, class) in classes.iter().enumerate() {
                 let id = self.heads[list(*class, mobility)];
-                if id != 0 {
+                if is_block(id) {
                     let block = Block { first: self.frame(id), order, mobility };
                     return Some(Pick {
                         block,
@@ -222,6 +241,25 @@ impl ColourLists {
             }
         }
         None
+    }
+
+    #[inline(always)]
+    fn find_or_remember(&mut self, geometry: &Geometry, pair: (Slab, Bank)) -> Option<Pick> {
+        if self.exhausted[pair.0.index()] >> pair.1.index() & 1 != 0 {
+            return None;
+        }
+        self.find(geometry, geometry.compose(pair.0, pair.1)).or_else(|| {
+            self.remember(geometry, pair);
+            None
+        })
+    }
+
+    #[cold]
+    fn remember(&mut self, geometry: &Geometry, (slab, bank): (Slab, Bank)) {
+        self.exhausted[slab.index()] |= 1 << bank.index();
+        for class in geometry.classes(geometry.compose(slab, bank)) {
+            Mobility::USABLE.iter().for_each(|usable| self.heads[list(*class, *usable)] = MISSED);
+        }
     }
 
     /// The same for the first colour of `set` after `last` that has a frame, going round; that colour
@@ -235,7 +273,7 @@ impl ColourLists {
     ) -> Option<Pick> {
         // A single colour splits the largest blocks, so it has no time to spare for turns.
         if set == (ColourSet { slabs: 1 << last.0.index(), banks: 1 << last.1.index() }) {
-            return self.find(geometry, geometry.compose(last.0, last.1));
+            return self.find_or_remember(geometry, *last);
         }
         let (mut slab, next_slab) = (last.0.index(), last.0.index() + 1);
         let mut banks =
@@ -244,12 +282,10 @@ impl ColourLists {
         loop {
             for bank in bits(banks & !self.exhausted[slab]) {
                 let pair = (Slab(slab as u8), Bank(bank as u8));
-                if let Some(pick) = self.find(geometry, geometry.compose(pair.0, pair.1)) {
+                if let Some(pick) = self.find_or_remember(geometry, pair) {
                     *last = pair;
                     return Some(pick);
                 }
-                self.exhausted[slab] |= 1 << bank;
-                self.any_exhausted = true;
             }
             (slab, banks) = ((next_slab + slabs.next()?) % MOST_VALUES, set.banks);
         }

@@ -31,15 +31,6 @@ pub enum Directive {
 }
 
 impl Directive {
-    /// The part of it for each of `nodes` fast nodes.
-    pub fn shared_among(self, nodes: u64) -> Self {
-        match self {
-            Self::Free => self,
-            Self::Admit(pages) => Self::Admit(pages.div_ceil(nodes.max(1))),
-            Self::Spill(pages) => Self::Spill(pages.div_ceil(nodes.max(1))),
-        }
-    }
-
     /// How many of `pages` spillable pages may be promoted; they count against the allowance.
     pub fn admit(&mut self, pages: u64) -> u64 {
         match self {

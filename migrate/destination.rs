@@ -15,8 +15,8 @@ const FEWEST_SLABS: usize = 4;
 /// The slabs of one reserved class.
 #[derive(Clone, Copy, Debug, Default)]
 struct Reserve {
-    /// Slabs beyond the first.
-    extra: usize,
+    /// How many the class needs.
+    slabs: usize,
     /// The most pages that the class has had since it last shrank.
     peak_pages: u64,
 }
@@ -26,23 +26,35 @@ struct Reserve {
 #[derive(Clone, Copy, Debug)]
 pub struct Reserves {
     slabs: usize,
+    /// Whether each class has a slab even if it needs none, as in the paper.
+    standing: bool,
     thrashing: Reserve,
     rare: Reserve,
 }
 
 impl Reserves {
-    /// One slab for each class, of `slabs`.
+    /// None of so many `slabs`.
     pub fn new(slabs: usize) -> Self {
-        Self { slabs, thrashing: Reserve::default(), rare: Reserve::default() }
+        Self { slabs, standing: false, thrashing: Reserve::default(), rare: Reserve::default() }
+    }
+
+    /// Says whether each class has a slab even if it needs none.
+    pub fn stand(&mut self, standing: bool) {
+        self.standing = standing;
+    }
+
+    /// Whether any slab is reserved.
+    pub fn any(&self) -> bool {
+        self.count(Reuse::Thrashing) > 0
     }
 
     /// The number of slabs reserved for `class`.
     pub fn count(&self, class: Reuse) -> usize {
         match class {
             _ if self.slabs < FEWEST_SLABS => 0,
-            Reuse::Thrashing => 1 + self.thrashing.extra,
-            Reuse::Rare => 1 + self.rare.extra,
-            Reuse::Frequent => 0,
+            Reuse::Thrashing => self.thrashing.slabs.max(self.standing.into()),
+            Reuse::Rare if self.standing => self.rare.slabs.max(1),
+            _ => 0,
         }
     }
 
@@ -53,10 +65,9 @@ impl Reserves {
         let rare =
             self.count(Reuse::Rare).min(if channel == Channel::Fast { 1 } else { self.slabs });
         match class {
-            _ if self.slabs < FEWEST_SLABS => lowest(self.slabs),
-            Reuse::Thrashing => lowest(self.count(class)),
-            Reuse::Rare => from_top(rare),
-            Reuse::Frequent => lowest(self.slabs - rare) & !lowest(self.count(Reuse::Thrashing)),
+            Reuse::Thrashing if self.count(class) > 0 => lowest(self.count(class)),
+            Reuse::Rare if rare > 0 => from_top(rare),
+            _ => lowest(self.slabs - rare) & !lowest(self.count(Reuse::Thrashing)),
         }
     }
 
@@ -70,16 +81,16 @@ impl Reserves {
         let (reserve, most) = match class {
             _ if self.slabs < FEWEST_SLABS => return false,
             Reuse::Thrashing => (&mut self.thrashing, self.slabs / 2),
-            Reuse::Rare => (&mut self.rare, self.slabs / 4),
-            Reuse::Frequent => return false,
+            Reuse::Rare if self.standing => (&mut self.rare, self.slabs / 4),
+            _ => return false,
         };
         if slabs <= most {
-            reserve.extra = reserve.extra.max(slabs.saturating_sub(1));
+            reserve.slabs = reserve.slabs.max(slabs);
         }
         slabs <= most
     }
 
-    /// Leaves one slab to Thrashing pages.
+    /// Takes back the slabs that Thrashing pages were given.
     pub fn release_stream_slabs(&mut self) {
         self.thrashing = Reserve::default();
     }
@@ -92,10 +103,9 @@ impl Reserves {
             let pages = pages[class as usize];
             reserve.peak_pages = reserve.peak_pages.max(pages);
             // At its peak the class fitted its slabs, so a slab holds at least its share of that.
-            let slabs = (pages * (reserve.extra as u64 + 1)).div_ceil(reserve.peak_pages.max(1));
-            let needed = (slabs as usize).saturating_sub(1);
-            if needed < reserve.extra {
-                *reserve = Reserve { extra: needed, peak_pages: pages };
+            let slabs = (pages * reserve.slabs as u64).div_ceil(reserve.peak_pages.max(1)) as usize;
+            if slabs < reserve.slabs {
+                *reserve = Reserve { slabs, peak_pages: pages };
             }
         }
     }

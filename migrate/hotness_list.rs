@@ -2,10 +2,26 @@
 
 //! The hotness list: the pages that a plan calls for, in the order in which they move.
 
-use super::demand::Histogram;
-use super::rank::{Rank, RANKS};
+use super::cost::{Level, LEVELS};
 use crate::heap::{filled, Array, NoMemory};
-use crate::units::Pfn;
+use crate::units::{Pfn, TenantId};
+
+/// Levels this close share a place in the order. There, pages keep the order of their addresses,
+/// since neighbours move faster together.
+const BAND_LEVELS: usize = 8;
+const BANDS: usize = LEVELS / BAND_LEVELS;
+
+/// What became of a page that was to move.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fate {
+    /// It could not be had, or must stay.
+    #[default]
+    Stayed,
+    /// There was no frame for it.
+    NoRoom,
+    /// It moved, or left memory.
+    Moved,
+}
 
 /// A page that is marked to move.
 #[derive(Clone, Copy, Debug, Default)]
@@ -14,116 +30,107 @@ pub struct Marked {
     pub address: usize,
     /// Its first frame; if the address maps another by the time it moves, it stays.
     pub pfn: Pfn,
-    /// Which of the pass's processes it belongs to.
+    /// Which of the pass's processes it belongs to, or [`Marked::CACHE`].
     pub process: u32,
     /// Its size in pages.
     pub pages: u16,
+    /// Whose it is.
+    pub tenant: TenantId,
     /// How much it deserves DRAM.
-    pub rank: Rank,
+    pub level: Level,
     /// Whether it is Thrashing.
     pub thrashing: bool,
-    /// Whether a neighbour is in use, so that it is the likelier to be needed itself.
-    pub beside_use: bool,
+    /// Whether it may be dropped instead of demoted, if it is clean.
+    pub disposable: bool,
+    /// What became of it.
+    pub fate: Fate,
 }
 
-/// Which end of the ranks moves first.
+impl Marked {
+    /// In place of a process: it is page cache, found by its frame.
+    pub const CACHE: u32 = u32::MAX;
+}
+
+/// The size of those `pages` that had `fate`.
+pub fn pages_with(pages: &[Marked], fate: Fate) -> u64 {
+    pages.iter().filter(|page| page.fate == fate).map(|page| u64::from(page.pages)).sum()
+}
+
+/// Which end of the levels moves first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum First {
     /// The most deserving pages.
     Best,
     /// The least deserving pages.
     Worst,
-    /// The same, and within an idle rank those with idle neighbours. The list then takes up to its quota
-    /// of either kind, for a caller that moves no more than it needs.
-    Loneliest,
 }
 
-impl First {
-    /// Whether pages of `rank` beside used ones wait for the others.
-    fn splits(self, rank: Rank) -> bool {
-        self == Self::Loneliest && rank.is_idle()
-    }
-}
-
-/// The marked pages of one rank and kind, in the order in which they were offered.
 #[derive(Clone, Copy, Debug, Default)]
-struct Bucket {
+struct Band {
+    start: usize,
     next: usize,
     end: usize,
-    wanted_pages: u64,
+    limit: usize,
 }
 
-/// Takes pages until it has its quota of each rank. Each rank has its own stretch, so it needs no sorting.
+/// Each band of levels has its own stretch of the list, so it needs no sorting.
 pub struct HotnessList {
     first: First,
-    buckets: Array<Bucket>,
+    bands: Array<Band>,
     marked: Array<Marked>,
+    waiting: u64,
 }
 
 impl HotnessList {
-    /// An empty list that wants `quota` pages of each rank.
-    pub fn new(quota: &Histogram, first: First) -> Result<Self, NoMemory> {
-        let (mut buckets, mut len) = (filled(Bucket::default(), 2 * RANKS)?, 0);
-        for (rank, pair) in Rank::all().zip(buckets.chunks_exact_mut(2)) {
-            for bucket in &mut pair[..=usize::from(first.splits(rank))] {
-                *bucket = Bucket { next: len, end: len, wanted_pages: quota[rank] };
-                len += quota[rank] as usize;
-            }
+    /// An empty list with room for so many pages of each level.
+    pub fn new(quota: impl Iterator<Item = (Level, u64)>, first: First) -> Result<Self, NoMemory> {
+        let (mut bands, mut len) = (filled(Band::default(), BANDS)?, 0);
+        quota.for_each(|(level, pages)| bands[level.index() / BAND_LEVELS].limit += pages as usize);
+        for band in bands.iter_mut() {
+            *band = Band { start: len, next: len, end: len, limit: len + band.limit };
+            len = band.limit;
         }
-        Ok(Self { first, buckets, marked: filled(Marked::default(), len)? })
+        Ok(Self { first, bands, marked: filled(Marked::default(), len)?, waiting: 0 })
     }
 
-    /// Whether it wants more pages of `rank`.
-    pub fn wants(&self, rank: Rank) -> bool {
-        self.buckets[2 * rank.index()].wanted_pages > 0
-    }
-
-    /// Takes the page if it is wanted. A huge page may overdraw the quota.
-    pub fn offer(&mut self, page: Marked) -> bool {
-        let second_choice = page.beside_use && self.first.splits(page.rank);
-        let bucket = &mut self.buckets[2 * page.rank.index() + usize::from(second_choice)];
-        let taken = bucket.wanted_pages > 0;
-        if taken {
-            bucket.wanted_pages = bucket.wanted_pages.saturating_sub(page.pages.max(1).into());
-            self.marked[bucket.end] = page;
-            bucket.end += 1;
+    /// Takes the page if there is room for it.
+    pub fn push(&mut self, page: Marked) -> bool {
+        let band = &mut self.bands[page.level.index() / BAND_LEVELS];
+        let fits = band.end < band.limit;
+        if fits {
+            self.marked[band.end] = page;
+            band.end += 1;
+            self.waiting += u64::from(page.pages);
         }
-        taken
+        fits
     }
 
-    /// Has Thrashing pages placed like any others.
-    pub fn forget_streams(&mut self) {
-        self.marked.iter_mut().for_each(|page| page.thrashing = false);
+    /// Whether it has room for no more.
+    pub fn is_full(&self) -> bool {
+        self.bands.iter().all(|band| band.end == band.limit)
     }
 
     /// The pages that [`HotnessList::take`] has not handed out.
-    pub fn rest(&self) -> impl Iterator<Item = &Marked> {
-        self.buckets.iter().flat_map(|bucket| &self.marked[bucket.next..bucket.end])
+    pub fn waiting(&self) -> u64 {
+        self.waiting
     }
 
-    fn next_bucket(&self) -> Option<usize> {
-        let mut stocked =
-            (0..2 * RANKS).filter(|at| self.buckets[*at].next < self.buckets[*at].end);
-        match self.first {
-            First::Best => stocked.next_back(),
-            First::Worst | First::Loneliest => stocked.next(),
-        }
+    /// The entries that it has.
+    pub fn taken(&self) -> impl Iterator<Item = &Marked> {
+        self.bands.iter().flat_map(|band| &self.marked[band.start..band.next])
     }
 
-    /// The rank of the next page, if there is one.
-    pub fn next_rank(&self) -> Option<Rank> {
-        self.next_bucket().map(|at| self.marked[self.buckets[at].next].rank)
-    }
-
-    /// Hands out the next entries, until they come to `pages` pages or their rank and kind runs out.
+    /// Hands out the next entries, until they come to `pages` pages or their band runs out.
     pub fn take(&mut self, pages: u64) -> &mut [Marked] {
-        let Some(at) = self.next_bucket() else { return &mut [] };
-        let bucket = &mut self.buckets[at];
-        let (first, mut sum) = (bucket.next, 0);
-        while bucket.next < bucket.end && sum < pages {
-            sum += u64::from(self.marked[bucket.next].pages);
-            bucket.next += 1;
+        let mut stocked = self.bands.iter_mut().filter(|band| band.next < band.end);
+        let band = if self.first == First::Best { stocked.next_back() } else { stocked.next() };
+        let Some(band) = band else { return &mut [] };
+        let (first, mut sum) = (band.next, 0);
+        while band.next < band.end && sum < pages {
+            sum += u64::from(self.marked[band.next].pages);
+            band.next += 1;
         }
-        &mut self.marked[first..bucket.next]
+        self.waiting -= sum;
+        &mut self.marked[first..band.next]
     }
 }

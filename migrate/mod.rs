@@ -1,15 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Migration policy: which pages move, how many, where to, and by which engine.
+//! The policy: which pages move, how many, where to, by which engine, and when to look again.
+//!
+//! `cycle` is the loop, and `decide` the one test that every move passes.
 
 pub mod balance;
-pub mod demand;
+mod claims;
+pub mod cost;
+pub mod cycle;
+pub mod decide;
 pub mod destination;
 pub mod engine;
+pub mod explain;
+pub mod facts;
+mod gather;
 pub mod hotness_list;
-pub mod plan;
-pub mod progress;
-pub mod rank;
+mod huge;
+pub mod ledger;
+pub mod machine;
+pub mod pace;
 pub mod rate;
 pub mod recolour;
-pub mod tallies;
+pub mod report;
+mod review;
+mod round;
+mod watch;

@@ -11,12 +11,14 @@ use crate::sysmon::census::{
     imbalance, mean, no_frequencies, square_root, Census, ChannelCensus, Frequencies,
 };
 use crate::sysmon::page::{Age, PageState};
-use crate::sysmon::sampler::Sighting;
+use crate::sysmon::pass::Sighting;
 use crate::sysmon::table::Reuse;
 use crate::units::{bits, Channel};
 
 /// The eighths of a slab that a stream can count on. The kernel and others have the rest.
 const USABLE_EIGHTHS: u64 = 7;
+/// Hot pages that fill less than one in so many of the cache's have little to lose to a stream.
+const LEAST_RIVAL_SHARE: u64 = 8;
 
 /// A base page that may change colour.
 #[derive(Clone, Copy, Debug)]
@@ -79,11 +81,15 @@ impl Recolouring {
         geometry: &Geometry,
         reserves: &mut Reserves,
         census: &Census,
-        frames: [u64; 2],
+        (frames, cache_pages): ([u64; 2], u64),
     ) -> Result<Self, NoMemory> {
         let needed = slabs_needed(census, geometry.slabs(), frames) as usize;
+        // Confining a stream pays only if other pages would stay in the cache without it.
+        let rivals = sum(&census.slab_frequent, u64::MAX);
+        let pays = (cache_pages / LEAST_RIVAL_SHARE..=2 * cache_pages).contains(&rivals);
         // Streams that stay all over the cache leave nothing to gain by squeezing the other pages.
         let confined = settings.on(Knob::CachePlacement)
+            && (pays || settings.on(Knob::ReserveSlabs))
             && needed > 0
             && reserves.grow_to(Reuse::Thrashing, needed);
         if needed > 0 && !confined {

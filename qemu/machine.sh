@@ -64,7 +64,9 @@ add_processor() {
 		qemu+=(-accel kvm -cpu host)
 	else
 		# Newer models make Linux copy with `rep movsb`, which is emulated byte by byte.
-		qemu+=(-cpu 'Nehalem,+rdrand' -accel tcg)
+		local model=Nehalem,+rdrand
+		((nested == 0)) || model+=,vendor=AuthenticAMD,+svm,+npt
+		qemu+=(-cpu "$model" -accel tcg)
 		# On a busy host, Linux's timing loops at boot go wrong. The emulated TSC is the host's.
 		kernel_args+=(tsc=reliable no_timer_check)
 		[[ ${extra_qemu_args[*]} == *-icount* ]] || kernel_args+=(

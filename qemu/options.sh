@@ -14,6 +14,7 @@ Boot the two-channel guest, run COMMAND (or a shell) and return its exit status.
   --one-tier        firmware shows all nodes in one memory tier
   --disk FILE|SIZE  a raw image, or a blank disk; /dev/vda, then /dev/vdb...
   --iommu           an Intel IOMMU, switched on
+  --nested          a CPU that can run KVM guests of its own
   --load [PARAMS]   load memos.ko first, as in --load geometry=paper
   --rw DIR          make a host folder writable in the guest
   --env NAME=VALUE  set a variable for the command
@@ -87,7 +88,7 @@ set_option() {
 
 parse_options() {
 	fast_mib=() slow_mib=() disks=() shares=() environment=() extra_qemu_args=()
-	cpus=2 one_tier=0 iommu=0 load=0 terminal=0 slow_given=0
+	cpus=2 one_tier=0 iommu=0 nested=0 load=0 terminal=0 slow_given=0
 	module_parameters='' timeout_s='' kernel='' log='' append=''
 	flavour=${FLAVOUR:-normal} accel=${MEMOS_ACCEL:-auto}
 
@@ -98,6 +99,7 @@ parse_options() {
 		-h | --help) usage && exit ;;
 		--one-tier) one_tier=1 ;;
 		--iommu) iommu=1 ;;
+		--nested) nested=1 ;;
 		--tty) terminal=1 ;;
 		--load)
 			load=1
@@ -121,6 +123,7 @@ parse_options() {
 	((${#fast_mib[@]})) || fast_mib=(512)
 	((slow_given)) || slow_mib=(2048)
 	((cpus >= ${#fast_mib[@]})) || refuse "--cpus: ${#fast_mib[@]} fast nodes need a CPU each"
+	((nested == 0)) || accel=tcg
 	[[ $accel =~ ^(auto|kvm|tcg)$ ]] || refuse "--accel: '$accel' is not auto, kvm or tcg"
 	[[ $flavour =~ ^(normal|debug)$ ]] || refuse "--flavour: '$flavour' is not normal or debug"
 }

@@ -257,7 +257,7 @@ pub(crate) fn allocate(memos: &Memos, fault: &Fault) -> Result<Option<Frame>> {
         let pin = |cell: &Cell| cell.set_page(PageState::default().pinned(pins));
         match fault.order {
             0 => memos.shadow.cell(frame.pfn()).into_iter().for_each(pin),
-            order => memos.shadow.block(frame.pfn(), order).iter().for_each(pin),
+            order => memos.shadow.cells(frame.pfn(), 1 << order).iter().for_each(pin),
         }
         frame
     }))

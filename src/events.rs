@@ -5,57 +5,78 @@
 use crate::abi::gauges::Gauge;
 use crate::state::Memos;
 use crate::sys::folio::Frame;
-use crate::sys::hooks::{Fault, Hooks, Migrator, Registration, Use};
+use crate::sys::hooks::{Fault, Hooks, Migrator, Registration};
 use crate::sys::hotplug::{Listener, Stable};
+use crate::sys::node;
+use crate::sys::task::current_tenant;
+use crate::sysmon::marks::{self, Use, Witness};
 use crate::sysmon::memory::{Access, Cell, Shadow};
-use crate::sysmon::page::{Age, PageState};
-use crate::units::{Node, Pfn};
+use crate::sysmon::page::Tag;
+use crate::units::{Channel, Node, Pfn, TenantId};
 use core::ops::Range;
 use kernel::prelude::*;
 
+impl Witness for Memos {
+    fn tenant(&self) -> Option<TenantId> {
+        current_tenant()
+    }
+
+    fn is_slow(&self, pfn: Pfn) -> bool {
+        node::of_frame(pfn).is_some_and(|node| self.machine.nodes_of(Channel::Slow).contains(node))
+    }
+}
+
 impl Hooks for Memos {
     fn freed(&self, first: Pfn, order: u32) {
-        for cell in self.shadow.block(first, order) {
-            let state = cell.page();
-            if state != PageState::default() {
-                cell.set_page(PageState::default());
-                if state.pins().colour {
-                    self.recycling.note_freed();
-                }
-            }
+        if marks::freed(&self.shadow, first, 1 << order) {
+            self.recycling.note_freed();
         }
     }
 
     fn moved(&self, to: Pfn, from: Pfn, order: u32) {
-        for (to, from) in self.shadow.block(to, order).iter().zip(self.shadow.block(from, order)) {
-            to.set_page(from.page().with_pending(None).stirred());
-        }
+        marks::moved(&self.shadow, to, from, 1 << order);
     }
 
     fn may_migrate(&self, pfn: Pfn, node: Node, migrator: Migrator) -> bool {
         let state = self.shadow.cell(pfn).map(Cell::page).unwrap_or_default();
-        match migrator {
-            Migrator::Entitled => true,
+        let tiered = state.is_managed() && self.control.is_tiering();
+        let slow = || self.machine.nodes_of(Channel::Slow).contains(node);
+        let allowed = match migrator {
+            Migrator::Memos | Migrator::Entitled => true,
             // Moving pages leaves holes, and filling those would wear NVM and undo our colours.
-            Migrator::BackgroundCompaction
-                if state.age() != Age::Unseen && self.control.is_tiering() =>
-            {
+            Migrator::BackgroundCompaction if tiered => {
                 let coloured = self.machine.geometry().is_some() && !state.faded();
-                !(state.pins().colour || coloured || self.machine.tiers().slow.contains(node))
+                !(state.pins().colour || coloured || slow())
             }
             Migrator::BackgroundCompaction | Migrator::Compaction => !state.pins().colour,
-            Migrator::OtherTiering | Migrator::Collapse => !state.pins().any(),
-            // It cannot tell a read from a write, and would undo each of our demotions.
-            Migrator::NumaBalancing => {
-                !state.pins().any() && (state.age() == Age::Unseen || !self.control.is_tiering())
+            Migrator::OtherTiering => !state.pins().any(),
+            // It would undo a split. A range may be huge again once all of it has earned DRAM.
+            Migrator::Collapse => {
+                !(state.pins().any() || tiered && (slow() || matches!(state.tag(), Tag::Zoomed(_))))
             }
+            // It cannot tell a read from a write, and would undo each of our demotions.
+            Migrator::NumaBalancing => !state.pins().any() && !tiered,
+        };
+        let changes_node = matches!(
+            migrator,
+            Migrator::Entitled | Migrator::OtherTiering | Migrator::NumaBalancing
+        );
+        if allowed && changes_node && state.is_managed() && state.faded() {
+            self.marks.stir();
         }
+        allowed
     }
 
     #[inline(always)]
-    fn used(&self, _: Pfn, _: Access, _: Use) {}
+    fn used(&self, head: Pfn, access: Access, how: Use) {
+        self.marks.used(&self.shadow, self, head, access, how);
+    }
 
-    fn overflowed(&self, _: Pfn, _: u32) {}
+    fn overflowed(&self, first: Pfn, order: u32) {
+        if current_tenant().is_some() && self.is_slow(first) {
+            self.marks.overflowed(first, 1 << order);
+        }
+    }
 
     #[inline(always)]
     fn allocate(&self, fault: &Fault) -> Result<Option<Frame>> {

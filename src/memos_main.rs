@@ -17,6 +17,7 @@ pub mod migrate;
 pub mod sort;
 #[path = "../sysmon/mod.rs"]
 pub mod sysmon;
+pub mod tuning;
 pub mod units;
 
 mod bandwidth;

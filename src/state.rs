@@ -7,11 +7,16 @@ use crate::abi::gauges::{Activity, Gauge};
 use crate::bandwidth::Bandwidth;
 use crate::bound::Recycling;
 use crate::control::signal::Control;
+use crate::heap::{filled, Array};
 use crate::machine::Machine;
+use crate::migrate::decide::Quote;
 use crate::migrate::destination::Reserves;
+use crate::migrate::facts::{no_worths, Worths};
+use crate::migrate::ledger::Arena;
 use crate::mover::pool::DmaPool;
 use crate::sys::shadow::Shadow;
 use crate::sysmon::census::Census;
+use crate::sysmon::marks::Marks;
 use crate::targets::Targets;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kernel::prelude::*;
@@ -46,16 +51,23 @@ impl Stats {
 }
 
 /// What the loop last found and did.
-pub(crate) struct Report {
+pub(crate) struct View {
     pub(crate) activity: Activity,
     pub(crate) census: Census,
     pub(crate) reserves: Reserves,
+    /// By arena.
+    pub(crate) quotes: Array<Quote>,
+    pub(crate) worths: Worths,
+    pub(crate) span_ms: u64,
+    /// When the pass ended.
+    pub(crate) ended_ms: Option<u64>,
 }
 
 #[pin_data]
 pub(crate) struct Memos {
     pub(crate) machine: Machine,
     pub(crate) shadow: Shadow,
+    pub(crate) marks: Marks,
     pub(crate) stats: Stats,
     pub(crate) recycling: Recycling,
     #[pin]
@@ -67,7 +79,7 @@ pub(crate) struct Memos {
     #[pin]
     pub(crate) bandwidth: Mutex<Bandwidth>,
     #[pin]
-    pub(crate) report: Mutex<Report>,
+    pub(crate) view: Mutex<View>,
 }
 
 impl Memos {
@@ -78,23 +90,28 @@ impl Memos {
             gauges: core::array::from_fn(|_| AtomicU64::new(0)),
         };
         stats.set(Gauge::ColourListBytes, geometry.map_or(0, |geometry| geometry.bytes() as u64));
-        let report = Report {
+        let view = View {
             activity: Activity::NoTarget,
             census: Census::new()?,
             reserves: Reserves::new(geometry.map_or(1, |geometry| geometry.slabs())),
+            worths: no_worths()?,
+            quotes: filled(Quote::default(), Arena::COUNT)?,
+            span_ms: 0,
+            ended_ms: None,
         };
         let shadow = Shadow::new()?;
         Arc::pin_init(
             pin_init!(Self {
                 machine,
                 shadow,
+                marks: Marks::default(),
                 stats,
                 recycling: Recycling::default(),
                 control <- Control::new(),
                 targets <- Targets::new(),
                 dma <- DmaPool::new(),
                 bandwidth <- new_mutex!(Bandwidth::new()),
-                report <- new_mutex!(report),
+                view <- new_mutex!(view),
             }),
             GFP_KERNEL,
         )

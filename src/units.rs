@@ -12,6 +12,8 @@ pub const PAGE_SIZE: usize = 1 << PAGE_SHIFT;
 pub const PAGES_PER_MIB: u64 = 256;
 /// Entries in a page table, and pages in a huge page.
 pub const TABLE_PAGES: usize = 512;
+/// The bytes that one page table maps.
+pub const REGION_SIZE: usize = TABLE_PAGES * PAGE_SIZE;
 
 /// A physical frame number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +51,8 @@ impl TenantId {
     pub const COUNT: usize = 65;
     /// The targets that no cgroup target holds.
     pub const PIDS: Self = Self(0);
+    /// Beyond them: stands for the owner of page cache that no target has used.
+    pub const NOBODY: Self = Self(Self::COUNT as u8);
 
     /// Its place in a table of tenants.
     pub fn index(self) -> usize {
@@ -145,6 +149,11 @@ impl Tiers {
             Channel::Fast => self.fast,
             Channel::Slow => self.slow,
         }
+    }
+
+    /// Whether each channel has memory.
+    pub fn are_both_present(self) -> bool {
+        !self.fast.is_empty() && !self.slow.is_empty()
     }
 
     /// The channel of `node`, if it is in a tier.

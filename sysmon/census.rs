@@ -2,13 +2,12 @@
 
 //! What one pass saw of the hierarchy: activity by channel, reuse class, bank and slab.
 
-use super::memory::Access;
-use super::page::{Age, Domain, PageState, MAX_HEAT};
-use super::sampler::Sighting;
+use super::page::{Age, Domain, PageState, Stamp};
+use super::pass::Sighting;
 use super::table::Reuse;
 use crate::buddy_color::geometry::{Geometry, MOST_VALUES};
 use crate::heap::{filled, Array, NoMemory};
-use crate::units::{Channel, Pfn};
+use crate::units::Pfn;
 
 /// A count for each of [`MOST_VALUES`] banks or slabs.
 pub type Frequencies = Array<u32>;
@@ -24,6 +23,8 @@ pub struct ChannelCensus {
     pub active: u64,
     /// Accessed in the last sample.
     pub just_accessed: u64,
+    /// Accessed in the glance.
+    pub glanced: u64,
     /// Hot and WD.
     pub hot_wd: u64,
     /// Hot and RD.
@@ -48,10 +49,6 @@ pub struct Census {
     pub cache_freq: Frequencies,
     /// Hot and Frequently-touched base pages that may change colour, by slab.
     pub slab_frequent: Frequencies,
-    /// Urgent, and new or used in a way that was new for them.
-    pub surprises: u64,
-    /// Urgent, lukewarm before, and now accessed in every sample.
-    pub flared: u64,
     /// In tables that may yet turn out to be Thrashing.
     pub undecided: u64,
 }
@@ -64,6 +61,7 @@ impl Census {
             Ok(ChannelCensus {
                 active: 0,
                 just_accessed: 0,
+                glanced: 0,
                 hot_wd: 0,
                 hot_rd: 0,
                 bank_freq,
@@ -77,8 +75,6 @@ impl Census {
             reuse: [0; 3],
             cache_freq: no_frequencies()?,
             slab_frequent: no_frequencies()?,
-            surprises: 0,
-            flared: 0,
             undecided: 0,
         })
     }
@@ -88,29 +84,16 @@ impl Census {
         self.channels.iter().map(|channel| channel.active).sum()
     }
 
-    /// Whether most of the pages that are in use on NVM are not hot.
-    pub fn sparse(&self) -> bool {
-        let slow = &self.channels[Channel::Slow as usize];
-        slow.active > 2 * (slow.hot_wd + slow.hot_rd)
-    }
-
-    /// Counts how a page's use changed in a pass of `samples` samples.
-    pub fn add_change(&mut self, pages: u64, before: PageState, samples: u32) {
-        let access = match (before.writes(), before.touched()) {
-            (0, 0) => return,
-            (0, _) => Access::Read,
-            _ => Access::Write,
-        };
-        if before.surprised_by(access) {
-            self.surprises += pages;
-        }
-        if before.touched() >= samples && 2 * before.heat() < MAX_HEAT {
-            self.flared += pages;
-        }
-    }
-
-    /// Counts `pages` pages in their new `state`; `last` is what the last sample saw.
-    pub fn add(&mut self, page: &Sighting, pages: u64, last: Access, state: PageState) {
+    /// Counts so many `pages` by their `tallied` state, the stamp of the `last` sample, and their new `state`.
+    #[inline(always)]
+    pub fn add(
+        &mut self,
+        page: &Sighting,
+        pages: u64,
+        tallied: PageState,
+        last: Stamp,
+        state: PageState,
+    ) {
         let reuse = Reuse::of(state, page.in_stream);
         self.reuse[reuse as usize] += pages;
         let (Some(channel), Domain::Rd | Domain::Wd) = (page.channel, state.domain()) else {
@@ -119,7 +102,8 @@ impl Census {
         let channel = &mut self.channels[channel as usize];
         let hot = state.age() == Age::Hot;
         channel.active += pages;
-        channel.just_accessed += if last == Access::None { 0 } else { pages };
+        channel.just_accessed += if tallied.stamp() == last { pages } else { 0 };
+        channel.glanced += if tallied.was_glanced() { pages } else { 0 };
         match state.domain() {
             Domain::Wd if hot => channel.hot_wd += pages,
             _ if hot => channel.hot_rd += pages,

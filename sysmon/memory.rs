@@ -1,56 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What SysMon needs of page tables. The kernel supplies real ones, and host tests fake ones.
+//! What SysMon needs of memory. The kernel supplies the real thing, and the host a model.
 
+pub use super::page::Access;
 use super::page::PageState;
 use super::table::TableState;
-use crate::units::{Node, NodeSet, Pfn};
+use crate::units::{Node, NodeSet, Pfn, TenantId};
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-
-/// What a page table entry shows, from the least to the most.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Access {
-    /// Neither bit is set.
-    #[default]
-    None,
-    /// Accessed, and not dirty.
-    Read,
-    /// Dirty.
-    Write,
-}
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The shadow word of a frame. It is zero when the frame gets a new owner.
 ///
-/// The loop alone changes the word of a mapped page, so plain loads and stores do.
+/// The loop stores a word plainly while a page table lock keeps the frame from being freed. That can
+/// lose an access that a hook has just counted, and nothing else.
 #[derive(Debug, Default)]
 #[repr(transparent)]
-pub struct Cell(AtomicU32);
+pub struct Cell(AtomicU64);
 
 impl Cell {
     /// The word of a frame that holds a page, or the first page of a folio.
+    #[inline(always)]
     pub fn page(&self) -> PageState {
-        PageState::from_bits(self.0.load(Relaxed))
+        PageState(self.0.load(Relaxed))
     }
 
     /// Stores a page's state.
+    #[inline(always)]
     pub fn set_page(&self, state: PageState) {
-        self.0.store(state.bits(), Relaxed);
+        self.0.store(state.0, Relaxed);
     }
 
-    /// Replaces `old` by `new`, for a caller that does not keep the frame from being freed.
+    /// Replaces `old` by `new`, for a caller that holds no page table lock.
     pub fn replace_page(&self, old: PageState, new: PageState) -> bool {
-        self.0.compare_exchange(old.bits(), new.bits(), Relaxed, Relaxed).is_ok()
+        self.0.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok()
     }
 
-    /// The word of a frame that holds a page table.
+    /// The word of a frame that holds a page table, or that of a block.
     pub fn table(&self) -> TableState {
-        TableState::from_bits(self.0.load(Relaxed))
+        TableState(self.0.load(Relaxed))
     }
 
-    /// Stores a page table's state. The table must be locked.
+    /// Stores that. A page table must be locked, since only that keeps its frame a page table.
     pub fn set_table(&self, state: TableState) {
-        self.0.store(state.bits(), Relaxed);
+        self.0.store(state.0, Relaxed);
     }
 }
 
@@ -58,6 +50,58 @@ impl Cell {
 pub trait Shadow {
     /// The word of `pfn`, unless it is not ordinary memory.
     fn cell(&self, pfn: Pfn) -> Option<&Cell>;
+    /// The word of the aligned block of 512 frames that holds `pfn`.
+    fn block(&self, pfn: Pfn) -> Option<&Cell>;
+    /// The words of so many `pages` from `first`, which is aligned to that number; or none.
+    fn cells(&self, first: Pfn, pages: usize) -> &[Cell];
+}
+
+/// The targets' memory, and the page cache.
+pub trait Memory {
+    /// The shadow array.
+    type Shadow: Shadow;
+    /// A target.
+    type Process: Process;
+    /// A part of its address space.
+    type Region<'a>: Region;
+
+    /// The shadow array.
+    fn shadow(&self) -> &Self::Shadow;
+    /// Offers `visit` each region of `process` in `range`, by rising address, until it says false.
+    /// Harvested bits are out of the TLBs on return. False if the process's lock could not be had.
+    fn walk(
+        &self,
+        process: &Self::Process,
+        range: Range<usize>,
+        visit: impl FnMut(Self::Region<'_>) -> bool,
+    ) -> bool;
+    /// Calls `visit`, which may sleep, with the first frame of each block of `nodes`.
+    fn blocks(&self, nodes: NodeSet, visit: impl FnMut(Pfn));
+    /// The folio of page cache that starts at `pfn`. Unless `with_policy`, it claims to be free to move.
+    fn cached(&self, pfn: Pfn, with_policy: bool) -> Option<Cached>;
+    /// The one of `nodes` that is nearest to `from`.
+    fn nearest(from: Node, nodes: NodeSet) -> Option<Node>;
+}
+
+/// A target process.
+pub trait Process {
+    /// Where it runs.
+    fn home(&self) -> Node;
+    /// Whose it is.
+    fn tenant(&self) -> TenantId;
+    /// Where the cpusets and memory policies of its threads let its pages be.
+    fn allowed_nodes(&self) -> NodeSet;
+}
+
+/// A folio of the page cache, found by its frame.
+#[derive(Clone, Copy, Debug)]
+pub struct Cached {
+    /// The folio.
+    pub folio: Folio,
+    /// Whether any process maps it.
+    pub mapped: bool,
+    /// Where its file's memory policy lets it be.
+    pub allowed: NodeSet,
 }
 
 /// What a folio holds.
@@ -102,6 +146,10 @@ pub trait Region {
     fn accessed(&self) -> bool;
     /// The frame of the page table; a huge page has none.
     fn table_frame(&self) -> Option<Pfn>;
+    /// The shadow word of that frame.
+    fn cell<'a>(&self, shadow: &'a impl Shadow) -> Option<&'a Cell> {
+        shadow.cell(self.table_frame()?)
+    }
     /// Takes the page table lock, unless the region changed meanwhile.
     fn lock(self) -> Option<Self::Table>;
 }
@@ -135,8 +183,9 @@ pub trait Entry: Copy {
     fn folio(&self) -> Option<Folio>;
     /// Clears the bits of [`Entry::access`], and passes them on to the folio. Needs [`Entry::folio`].
     fn harvest(&self);
-    /// The short cut for most pages: if it is an unpinned anonymous base page with no other mapping,
-    /// harvests it and returns its node. Else does nothing.
+    /// Its node, if it is *plain* as most are: an unpinned anonymous base page with no other mapping.
+    fn node_if_plain(&self) -> Option<Node>;
+    /// The same, and if so harvests it.
     fn harvest_if_plain(&self) -> Option<Node>;
     /// Where the cpuset and the memory policy let the page be.
     fn allowed_nodes(&self) -> NodeSet;

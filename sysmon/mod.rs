@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! SysMon: samples accessed and dirty bits into a shadow word for each frame, and predicts writes.
+//! SysMon: learns how often each page is read and written, and keeps that in a word for each frame.
 
-pub mod cadence;
 pub mod census;
-mod close;
+pub mod marks;
 pub mod memory;
 pub mod page;
+pub mod pass;
 pub mod predictor;
 pub mod sampler;
-pub mod survey;
 pub mod table;
+pub mod usage;
+mod word;

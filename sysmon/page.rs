@@ -1,87 +1,84 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A page's shadow word: its history, and its tally of the pass under way.
+//! A page's shadow word: its past use, and its tally of the pass under way.
 
-use super::memory::Access;
+use super::word::Field;
+use crate::units::{Node, TenantId};
 
-/// A run of bits in a shadow word.
-#[derive(Clone, Copy)]
-pub(super) struct Field {
-    pub(super) shift: u32,
-    pub(super) width: u32,
-}
-
-impl Field {
-    pub(super) const fn after(self, width: u32) -> Self {
-        Self { shift: self.shift + self.width, width }
-    }
-
-    pub(super) const fn max(self) -> u32 {
-        (1 << self.width) - 1
-    }
-
-    const fn mask(self) -> u32 {
-        self.max() << self.shift
-    }
-
-    pub(super) const fn get(self, word: u32) -> u32 {
-        (word >> self.shift) & self.max()
-    }
-
-    /// Stores `value`, or the most that fits.
-    pub(super) fn set(self, word: u32, value: u32) -> u32 {
-        word & !self.mask() | value.min(self.max()) << self.shift
-    }
-}
-
-const HISTORY: Field = Field { shift: 0, width: 8 };
+const HISTORY: Field = Field::first(8);
 const TOUCHED: Field = HISTORY.after(7);
 /// Saturates: 63 writes among at most 127 samples are WD whatever the rest saw.
 const WRITES: Field = TOUCHED.after(6);
-const HEAT: Field = WRITES.after(4);
+const GLANCED: Field = WRITES.after(2);
+const STAMP: Field = GLANCED.after(5);
+/// Whether the sample that the stamp names has counted a write,
+const STAMP_WROTE: Field = STAMP.after(1);
+/// or whether the review that it names found an unmapped base page.
+const STAMP_LOOSE: Field = STAMP_WROTE;
+const TOUCH_CREDIT: Field = STAMP_WROTE.after(9);
+const WRITE_CREDIT: Field = TOUCH_CREDIT.after(9);
+const HEAT: Field = WRITE_CREDIT.after(4);
 const AGE: Field = HEAT.after(3);
-const PENDING: Field = AGE.after(2);
-const PINS: Field = PENDING.after(2);
+const PINS: Field = AGE.after(2);
+const STUCK: Field = PINS.after(1);
+const TAG: Field = STUCK.after(7);
+
+const TALLY: u64 = TOUCHED.mask() | WRITES.mask() | GLANCED.mask();
+const PAST: u64 = HISTORY.mask() | TOUCH_CREDIT.mask() | WRITE_CREDIT.mask() | HEAT.mask();
 
 /// The heat of a page that every sample finds accessed.
 pub const MAX_HEAT: u32 = HEAT.max();
-/// A new page takes two idle passes to look cold, so it is not the first to be evicted.
+/// A new page takes two idle passes to fade, so it is not the first to be evicted.
 const FIRST_HEAT: u32 = 2;
+
+/// What a page table entry shows, from the least to the most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Access {
+    /// Neither bit is set.
+    #[default]
+    None,
+    /// Accessed, and not dirty.
+    Read,
+    /// Dirty.
+    Write,
+}
+
+/// The last step that counted a page. So it counts once, by however many ways it is reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp(pub(super) u8);
+
+impl Stamp {
+    /// A round has marked the page to move.
+    pub const MARKED: Self = Self(0);
+
+    /// For the sample that has so many before it.
+    pub fn of_sample(number: u64) -> Self {
+        Self(1 + (number % 15) as u8)
+    }
+
+    /// For the review of the pass that has so many before it.
+    pub fn of_review(number: u64) -> Self {
+        Self(16 + (number % 16) as u8)
+    }
+}
 
 /// How lately a page was used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Age {
     /// Never sampled.
     Unseen,
+    /// First seen in the pass under way.
+    New,
     /// Most samples of the last pass saw an access.
     Hot,
     /// Some did.
     Warm,
     /// None did.
     Cold,
-    /// No access since it was first seen.
-    Untouched,
-    /// No access since the last sweep of the idle clock.
-    Marked,
-    /// No access between two sweeps.
+    /// No access since the last tick of the idle clock.
+    Ticked,
+    /// No access between two ticks.
     Idle,
-    /// Cold with no history left, and with nowhere to go: passes skip it until it is accessed.
-    Parked,
-}
-
-impl Age {
-    pub(super) fn from_bits(bits: u32) -> Self {
-        match bits {
-            0 => Self::Unseen,
-            1 => Self::Hot,
-            2 => Self::Warm,
-            3 => Self::Cold,
-            4 => Self::Untouched,
-            5 => Self::Marked,
-            6 => Self::Idle,
-            _ => Self::Parked,
-        }
-    }
 }
 
 /// The class that a pass gives a page.
@@ -113,25 +110,38 @@ impl Pins {
     }
 }
 
+/// What is known of a page besides its use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    /// Nothing.
+    None,
+    /// It is page cache, and this tenant used it last.
+    Owner(TenantId),
+    /// It is part of a huge page that has been mapped by base pages for so many passes, less than 4.
+    Zoomed(u8),
+    /// It heads a huge page of this density, less than [`Tag::DENSITIES`].
+    Density(u8),
+    /// It is an anonymous base page on this node, which saves a look at its folio.
+    Plain(Node),
+}
+
+impl Tag {
+    /// The number of densities.
+    pub const DENSITIES: u8 = Self::PLAIN - Self::DENSITY;
+    const OWNER: u8 = 1;
+    const ZOOMED: u8 = Self::OWNER + TenantId::NOBODY.0 + 1;
+    const DENSITY: u8 = Self::ZOOMED + 4;
+    const PLAIN: u8 = 96;
+}
+
 /// A page's shadow word.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct PageState(u32);
+pub struct PageState(pub(super) u64);
 
 impl PageState {
-    pub(super) fn from_bits(bits: u32) -> Self {
-        Self(bits)
-    }
-
-    pub(super) fn bits(self) -> u32 {
-        self.0
-    }
-
-    fn with(self, field: Field, value: u32) -> Self {
-        Self(field.set(self.0, value))
-    }
-
-    pub(super) fn aged(self, age: Age) -> Self {
-        self.with(AGE, age as u32)
+    #[inline(always)]
+    fn with(self, field: Field, value: impl Into<u32>) -> Self {
+        Self(field.set(self.0, value.into()))
     }
 
     /// The shadow byte: bit 0 is the newest pass, and 1 means WD.
@@ -144,25 +154,39 @@ impl PageState {
         HEAT.get(self.0)
     }
 
-    /// Samples of this pass that saw an access.
-    pub fn touched(self) -> u32 {
-        TOUCHED.get(self.0)
+    /// The windows of this pass, the glance included, that saw an access, and those that saw a write.
+    #[inline(always)]
+    pub fn hits(self) -> [u32; 2] {
+        let glanced = GLANCED.get(self.0);
+        [TOUCHED.get(self.0) + glanced.min(1), WRITES.get(self.0) + glanced / 2]
     }
 
-    /// Samples of this pass that saw a write.
-    pub fn writes(self) -> u32 {
-        WRITES.get(self.0)
+    /// Whether this pass's glance saw an access.
+    pub fn was_glanced(self) -> bool {
+        GLANCED.get(self.0) != 0
+    }
+
+    /// The codes of its credits for touches and for writes.
+    pub(super) fn credit_codes(self) -> [u32; 2] {
+        [TOUCH_CREDIT.get(self.0), WRITE_CREDIT.get(self.0)]
+    }
+
+    #[inline(always)]
+    pub(super) fn with_credit_codes(self, [touches, writes]: [u32; 2]) -> Self {
+        self.with(TOUCH_CREDIT, touches).with(WRITE_CREDIT, writes)
     }
 
     /// How lately the page was used.
+    #[inline(always)]
     pub fn age(self) -> Age {
-        Age::from_bits(AGE.get(self.0))
+        use Age::*;
+        [Unseen, New, Hot, Warm, Cold, Ticked, Idle, Idle][AGE.get(self.0) as usize]
     }
 
     /// The class that the last pass gave it.
     pub fn domain(self) -> Domain {
         match self.age() {
-            Age::Unseen => Domain::Unseen,
+            Age::Unseen | Age::New => Domain::Unseen,
             Age::Hot | Age::Warm if self.history() & 1 == 1 => Domain::Wd,
             Age::Hot | Age::Warm => Domain::Rd,
             _ => Domain::Cold,
@@ -180,9 +204,76 @@ impl PageState {
         self.with(PINS, u32::from(pins.channel) | u32::from(pins.colour) << 1)
     }
 
-    /// Whether neither history nor heat is left.
+    /// The last step that counted it.
+    pub fn stamp(self) -> Stamp {
+        Stamp(STAMP.get(self.0) as u8)
+    }
+
+    /// The same state with another stamp.
+    pub fn stamped(self, stamp: Stamp) -> Self {
+        self.with(STAMP, stamp.0).with(STAMP_WROTE, false)
+    }
+
+    /// Whether it was an unmapped base page at its last review, and has not been used since. That
+    /// saves a look at its folio.
+    #[inline(always)]
+    pub fn is_loose(self) -> bool {
+        self.stamp().0 >= Stamp::of_review(0).0 && STAMP_LOOSE.get(self.0) != 0
+    }
+
+    /// Notes that for a page with a review's stamp.
+    pub fn loose(self, loose: bool) -> Self {
+        self.with(STAMP_LOOSE, loose)
+    }
+
+    /// One of 2^`bits` slots, for tables that remember a few states.
+    #[inline(always)]
+    pub fn slot(self, bits: u32) -> usize {
+        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - bits)) as usize
+    }
+
+    /// What else is known of it.
+    #[inline(always)]
+    pub fn tag(self) -> Tag {
+        match TAG.get(self.0) as u8 {
+            code @ Tag::PLAIN.. => Tag::Plain(Node((code - Tag::PLAIN).into())),
+            code @ Tag::DENSITY.. => Tag::Density(code - Tag::DENSITY),
+            code @ Tag::ZOOMED.. => Tag::Zoomed(code - Tag::ZOOMED),
+            code @ Tag::OWNER.. => Tag::Owner(TenantId(code - Tag::OWNER)),
+            0 => Tag::None,
+        }
+    }
+
+    /// The same state with another tag, or with none if its node is too high to fit.
+    pub fn tagged(self, tag: Tag) -> Self {
+        let code = match tag {
+            Tag::Owner(tenant) => Tag::OWNER + tenant.min(TenantId::NOBODY).0,
+            Tag::Zoomed(passes) => Tag::ZOOMED + passes.min(3),
+            Tag::Density(density) => Tag::DENSITY + density.min(Tag::DENSITIES - 1),
+            Tag::Plain(Node(node @ 0..=31)) => Tag::PLAIN + node as u8,
+            Tag::Plain(_) | Tag::None => 0,
+        };
+        self.with(TAG, code)
+    }
+
+    /// Whether its last move failed.
+    pub fn is_stuck(self) -> bool {
+        STUCK.get(self.0) != 0
+    }
+
+    /// Notes whether its last move failed.
+    pub fn stuck(self, stuck: bool) -> Self {
+        self.with(STUCK, stuck)
+    }
+
+    /// Whether it is, or was, a target's page.
+    pub fn is_managed(self) -> bool {
+        self.age() != Age::Unseen && self.tag() != Tag::Owner(TenantId::NOBODY)
+    }
+
+    /// Whether no trace of use is left.
     pub fn faded(self) -> bool {
-        self.history() == 0 && self.heat() == 0
+        self.0 & (PAST | TALLY) == 0
     }
 
     /// Whether the last pass saw an access.
@@ -190,104 +281,71 @@ impl PageState {
         matches!(self.age(), Age::Hot | Age::Warm)
     }
 
-    /// Whether it is active, or a pass in its history was WD.
-    pub fn used_lately(self) -> bool {
-        self.active() || self.history() != 0
+    /// Whether the sample with `stamp` has already counted `access`.
+    #[inline(always)]
+    pub fn has_counted(self, stamp: Stamp, access: Access) -> bool {
+        self.stamp() == stamp && (access != Access::Write || STAMP_WROTE.get(self.0) != 0)
     }
 
-    /// Whether `access` is of a kind that the page has not seen lately.
-    pub fn surprised_by(self, access: Access) -> bool {
-        match access {
-            Access::None => false,
-            Access::Read => self.heat() == 0,
-            Access::Write => self.history() == 0,
-        }
-    }
-
-    /// Adds one sample. The first only arms: its bits date from before we watched.
-    pub fn sampled(self, access: Access) -> Self {
+    /// Adds an access to the sample with `stamp`. The first only arms: it may be the page's birth, or
+    /// date from before we watched.
+    #[inline(always)]
+    pub fn sampled(self, stamp: Stamp, access: Access) -> Self {
         if self.age() == Age::Unseen {
-            return self.aged(Age::Untouched).with(HEAT, FIRST_HEAT);
+            let armed = self.with(AGE, Age::New as u32).with(HEAT, FIRST_HEAT);
+            return armed.with(STAMP, stamp.0).with(STAMP_WROTE, true);
+        } else if self.has_counted(stamp, access) {
+            return self;
         }
-        let counts = |field: Field, seen: bool| {
-            u32::from(seen && field.get(self.0) < field.max()) << field.shift
+        let one_more = |field: Field, seen: bool| {
+            u64::from(seen && field.get(self.0) < field.max()) << field.shift
         };
-        Self(
-            self.0
-                + counts(TOUCHED, access != Access::None)
-                + counts(WRITES, access == Access::Write),
-        )
+        let wrote = access == Access::Write;
+        Self(self.0 + one_more(TOUCHED, self.stamp() != stamp) + one_more(WRITES, wrote))
+            .with(STAMP, stamp.0)
+            .with(STAMP_WROTE, wrote)
     }
 
-    /// Ends a pass of `samples` samples. With `sweep`, the idle clock ticks too.
-    pub fn closed(self, samples: u32, sweep: bool) -> Self {
-        let touched = self.touched().min(samples);
-        let reads = touched.saturating_sub(self.writes());
-        let wd = touched > 0 && 2 * self.writes() >= reads;
+    /// Adds what a glance saw.
+    pub fn glanced(self, access: Access) -> Self {
+        self.with(GLANCED, GLANCED.get(self.0).max(access as u32))
+    }
+
+    /// Forgets the pass under way.
+    pub fn untallied(self) -> Self {
+        Self(self.0 & !TALLY)
+    }
+
+    /// Ends a pass of `samples` samples, but for the credits. With `tick`, the idle clock ticks too.
+    #[inline(always)]
+    pub fn closed(self, samples: u32, tick: bool) -> Self {
+        let (touched, writes) = (TOUCHED.get(self.0).min(samples), WRITES.get(self.0));
+        let wd = touched > 0 && 2 * writes >= touched.saturating_sub(writes);
         let share = (touched * MAX_HEAT).div_ceil(samples.max(1));
         // Half way to the new share, rounded towards it so that both ends are reached.
         let heat = (self.heat() + share + u32::from(share > self.heat())) / 2;
         let age = match self.age() {
             _ if 2 * touched > samples => Age::Hot,
             _ if touched > 0 => Age::Warm,
-            Age::Hot | Age::Warm => Age::Cold,
-            Age::Parked => Age::Marked,
-            Age::Cold | Age::Untouched if sweep => Age::Marked,
-            Age::Marked if sweep => Age::Idle,
-            age => age,
+            Age::Cold if tick => Age::Ticked,
+            Age::Ticked if tick => Age::Idle,
+            age @ (Age::Ticked | Age::Idle) => age,
+            _ => Age::Cold,
         };
-        self.with(HISTORY, u32::from(self.history() << 1 | u8::from(wd)))
-            .with(TOUCHED, 0)
-            .with(WRITES, 0)
+        self.untallied()
+            .with(HISTORY, self.history() << 1 | u8::from(wd))
             .with(HEAT, heat)
-            .aged(age)
+            .with(AGE, age as u32)
     }
 
-    /// If this pass of `samples` samples is the page's first: its state had the pass ended before the
-    /// `last` sample.
-    pub fn provisional(self, last: Access, samples: u32) -> Option<Self> {
-        let new = self.age() == Age::Untouched && self.heat() == FIRST_HEAT;
-        let armed_by_last = last != Access::None && self.touched() == 0;
-        let less = |field: Field, seen: bool| field.get(self.0).saturating_sub(seen.into());
-        let earlier = self
-            .with(TOUCHED, less(TOUCHED, last != Access::None))
-            .with(WRITES, less(WRITES, last == Access::Write));
-        // The first sample only armed it.
-        (new && !armed_by_last && samples > 2).then(|| earlier.closed(samples - 2, false))
-    }
-
-    /// Lets passes skip the page until it is accessed.
-    pub fn parked(self) -> Self {
-        self.aged(Age::Parked)
-    }
-
-    /// Whether it is parked, with nothing in this pass's tally.
-    pub fn asleep(self) -> bool {
-        self.age() == Age::Parked && self.0 & (TOUCHED.mask() | PENDING.mask()) == 0
-    }
-
-    /// Whether it is cold with no history left and nothing in this pass's tally, but is not parked.
-    pub fn resting(self) -> bool {
-        let cold = matches!(self.age(), Age::Cold | Age::Untouched | Age::Marked | Age::Idle);
-        cold && self.faded() && self.0 & (TOUCHED.mask() | PENDING.mask()) == 0
-    }
-
-    /// After a move: restarts the idle clock, and makes the next pass look at where the page is now.
-    pub fn stirred(self) -> Self {
+    /// Its state in a new frame. The idle clock starts again.
+    pub fn moved(self) -> Self {
+        let state = self.stuck(false);
+        let state =
+            if matches!(self.tag(), Tag::Plain(_)) { state.tagged(Tag::None) } else { state };
         match self.age() {
-            Age::Unseen | Age::Hot | Age::Warm => self,
-            _ => self.aged(Age::Cold).with(HEAT, self.heat().max(1)),
+            Age::Ticked | Age::Idle => state.with(AGE, Age::Cold as u32),
+            _ => state,
         }
-    }
-
-    /// The most that this sample has seen so far through any of the page's mappings.
-    pub fn pending(self) -> Option<Access> {
-        [None, Some(Access::None), Some(Access::Read), Some(Access::Write)]
-            [PENDING.get(self.0) as usize]
-    }
-
-    /// The same state with another [`PageState::pending`].
-    pub fn with_pending(self, access: Option<Access>) -> Self {
-        self.with(PENDING, access.map_or(0, |access| access as u32 + 1))
     }
 }

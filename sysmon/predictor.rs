@@ -2,6 +2,8 @@
 
 //! Predicts from a page's history whether it will be written.
 
+use crate::abi::knobs::{Knob, Settings};
+
 /// A page's predicted state, from the least to the most deserving of DRAM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Future {
@@ -27,6 +29,16 @@ pub struct Predictor {
 }
 
 impl Predictor {
+    /// The predictor that `settings` ask for.
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            window_len: settings.get(Knob::WindowLen),
+            wd_thr: settings.get(Knob::WdThr),
+            wd_high_thr: settings.get(Knob::WdHighThr),
+            k_len: settings.get(Knob::KLen),
+        }
+    }
+
     /// The verdict on `history`, whose bit 0 is the newest pass and is 1 for WD.
     pub fn predict(&self, history: u8) -> Future {
         let ones = |passes: u32| (u32::from(history) & ((1 << passes.min(8)) - 1)).count_ones();

@@ -1,34 +1,44 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A page table's state, which lives in the shadow word of the table's own frame.
+//! A page table's state, which lives in the shadow word of the table's own frame. A block of 512
+//! frames has the same, for the page cache in it.
 //!
 //! It lets passes skip idle tables, and tells streams from working sets. Accessed bits cannot tell
 //! a stream from a loop that fits the cache by how often they are set, since both are seen in every
 //! sample. So a table is Thrashing only if its pages are swept in order, pass after pass, and the
 //! process sweeps much more than the cache holds in the time that it takes to come back to them.
 
-use super::page::{Age, Field, PageState};
-use crate::units::Node;
+use super::page::{Age, PageState, Stamp};
+use super::word::Field;
+use crate::units::{Node, TenantId};
 
-const QUIET: Field = Field { shift: 0, width: 1 };
-const PAGES: Field = QUIET.after(10);
-const BASE_PAGES_ONLY: Field = PAGES.after(1);
-// These are for a table that is not quiet,
-const RAGGED: Field = BASE_PAGES_ONLY.after(1);
-const ORDER: Field = RAGGED.after(3);
+const QUIET: Field = Field::first(1);
+/// Accessed in the pass under way, and in the last one.
+const USED: Field = QUIET.after(1);
+const WAS_USED: Field = USED.after(1);
+const STAMP: Field = WAS_USED.after(4);
+const FAST: Field = STAMP.after(10);
+const SLOW: Field = FAST.after(10);
+const OFFERED: Field = SLOW.after(10);
+const NODE: Field = OFFERED.after(6);
+const BEST: Field = NODE.after(6);
+const WORST: Field = BEST.after(6);
+// These are for a page table,
+const RAGGED: Field = WORST.after(1);
+const LONG_RUN: Field = RAGGED.after(1);
+const ORDER: Field = LONG_RUN.after(3);
 const DUTY: Field = ORDER.after(3);
 const THRASHING: Field = DUTY.after(1);
-// and these, in the same bits, for one that is.
-const RESTING_PAGES: Field = BASE_PAGES_ONLY.after(10);
-const RESTING_AGE: Field = RESTING_PAGES.after(3);
-const RESTING_NODE: Field = RESTING_AGE.after(6);
+// and these, in the same bits, for a block.
+const CLAIMED: Field = WORST.after(1);
+const SEARCHED: Field = CLAIMED.after(1);
+const OWNER: Field = SEARCHED.after(7);
 
 /// A sweep leaves a few runs of accessed pages in a table, and random access leaves many.
 const MOST_RUNS: u32 = 4;
 /// Too few pages to show an order.
 const FEWEST_PAGES: u32 = 32;
-/// [`ORDER`] is a score. A table that is used all over, but at random, has this much. So it is
-/// glanced at, without which it would look swept: each sample finds all of it accessed.
+/// [`ORDER`] is a score. A table that is used all over, but at random, has this much.
 const DENSE: u32 = 1;
 /// What a pass with an orderly sweep adds. One that sees only a part of the table used takes 1 away.
 const SWEEP: u32 = 2;
@@ -51,7 +61,7 @@ impl Reuse {
     /// The class of a page, given whether its table is Thrashing.
     pub fn of(page: PageState, in_stream: bool) -> Self {
         match page.age() {
-            _ if in_stream && !page.faded() => Self::Thrashing,
+            _ if in_stream && page.heat() > 0 => Self::Thrashing,
             Age::Hot => Self::Frequent,
             _ if page.heat() > 2 => Self::Frequent,
             _ => Self::Rare,
@@ -68,82 +78,109 @@ pub struct Sweeps {
     pub tight_pages: u64,
 }
 
-/// Cold pages with no history left that could leave a fast node, and are alike.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Resting {
-    /// Where they are.
+/// What a review found in a table. Levels are those of `migrate::cost::Level`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// Its pages, by channel.
+    pub pages: [u32; 2],
+    /// Those that could leave DRAM.
+    pub offered: u32,
+    /// The node of one of those.
     pub node: Node,
-    /// How lately they were used.
-    pub age: Age,
-    /// How many they are.
-    pub pages: u32,
+    /// Their lowest level.
+    pub worst: u8,
+    /// The highest level of the pages that could enter DRAM.
+    pub best: u8,
 }
 
 /// A page table's shadow word.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct TableState(u32);
+pub struct TableState(pub(super) u64);
 
 impl TableState {
-    pub(super) fn from_bits(bits: u32) -> Self {
-        Self(bits)
-    }
-
-    pub(super) fn bits(self) -> u32 {
-        self.0
-    }
-
     fn with(self, field: Field, value: impl Into<u32>) -> Self {
         Self(field.set(self.0, value.into()))
     }
 
-    /// Whether all its pages are parked or [`TableState::resting`], so that a pass need not look.
+    fn has(self, field: Field) -> bool {
+        self.0 & field.mask() != 0
+    }
+
+    /// Whether all its pages have faded, so that its summary can stand for a review.
     pub fn quiet(self) -> bool {
-        QUIET.get(self.0) != 0
+        self.has(QUIET)
     }
 
-    /// The pages of a quiet table that are not parked.
-    pub fn resting(self) -> Option<Resting> {
-        let pages = if self.quiet() { RESTING_PAGES.get(self.0) } else { 0 };
-        let node = Node(RESTING_NODE.get(self.0) as _);
-        (pages > 0).then(|| Resting { node, age: Age::from_bits(RESTING_AGE.get(self.0)), pages })
-    }
-
-    /// Makes the next pass look.
+    /// Makes the next review look.
     pub fn stirred(self) -> Self {
-        if self.quiet() {
-            self.counts().with(DUTY, MIDDLE_DUTY)
-        } else {
-            self
+        self.with(QUIET, false)
+    }
+
+    /// Notes that some page was accessed.
+    pub fn used(self) -> Self {
+        self.stirred().with(USED, true)
+    }
+
+    /// Whether some page was accessed in the pass under way.
+    pub fn is_used(self) -> bool {
+        self.has(USED)
+    }
+
+    /// Whether some page was accessed in the last pass that reviewed it.
+    pub fn was_used(self) -> bool {
+        self.has(WAS_USED)
+    }
+
+    /// Whether its pages may have `stamp` from an earlier review, since stamps come round again.
+    pub fn may_bear(self, stamp: Stamp) -> bool {
+        STAMP.get(self.0) == u32::from(stamp.0) & STAMP.max() && self.pages() > 0
+    }
+
+    /// What the last review found.
+    pub fn summary(self) -> Summary {
+        Summary {
+            pages: [FAST.get(self.0), SLOW.get(self.0)],
+            offered: OFFERED.get(self.0),
+            node: Node(NODE.get(self.0) as u16),
+            worst: WORST.get(self.0) as u8,
+            best: BEST.get(self.0) as u8,
         }
     }
 
-    /// Forgets all but what it maps.
-    fn counts(self) -> Self {
-        Self::default().with(PAGES, self.pages()).with(BASE_PAGES_ONLY, self.base_pages_only())
+    /// Ends the review with `stamp`.
+    pub fn reviewed(self, stamp: Stamp, summary: &Summary, quiet: bool) -> Self {
+        self.with(QUIET, quiet && !self.is_used())
+            .with(WAS_USED, self.is_used())
+            .with(USED, false)
+            .with(STAMP, u32::from(stamp.0) & STAMP.max())
+            .with(FAST, summary.pages[0])
+            .with(SLOW, summary.pages[1])
+            .with(OFFERED, summary.offered)
+            .with(NODE, summary.node.0)
+            .with(WORST, summary.worst)
+            .with(BEST, summary.best)
     }
 
-    fn order(self) -> u32 {
-        ORDER.get(self.stirred().0)
-    }
-
-    /// The pages that it mapped when a pass last looked.
+    /// The pages that the last review found.
     pub fn pages(self) -> u32 {
-        PAGES.get(self.0)
+        FAST.get(self.0) + SLOW.get(self.0)
+    }
+}
+
+/// The order in which a page table's pages are used.
+impl TableState {
+    fn order(self) -> u32 {
+        ORDER.get(self.0)
     }
 
-    /// Whether the last pass found no large folio in it.
-    pub fn base_pages_only(self) -> bool {
-        BASE_PAGES_ONLY.get(self.0) != 0
-    }
-
-    /// Notes whether it maps a `large` folio.
-    pub fn holding(self, large: bool) -> Self {
-        self.with(BASE_PAGES_ONLY, !large)
-    }
-
-    /// Whether passes saw it used all over, so that a glance at it tells something.
+    /// Whether passes saw it used all over.
     pub fn dense(self) -> bool {
         self.order() >= DENSE
+    }
+
+    /// Whether this pass has seen its pages used one after another, and in no other way.
+    pub fn swept(self) -> bool {
+        self.has(LONG_RUN) && !self.has(RAGGED)
     }
 
     /// Whether it is swept, but not yet for long enough to judge.
@@ -153,63 +190,82 @@ impl TableState {
 
     /// Whether its active pages are Thrashing.
     pub fn thrashing(self) -> bool {
-        THRASHING.get(self.stirred().0) != 0
+        self.has(THRASHING)
     }
 
-    /// Notes a sample that found `runs` runs of accessed pages.
-    pub fn sampled(self, runs: u32) -> Self {
-        let state = self.stirred();
-        state.with(RAGGED, RAGGED.get(state.0) != 0 || runs > MOST_RUNS)
+    /// Notes a window that found so many `accessed` pages, in so many `runs`.
+    pub fn sampled(self, accessed: u32, runs: u32) -> Self {
+        self.with(RAGGED, self.has(RAGGED) || runs > MOST_RUNS)
+            .with(LONG_RUN, self.has(LONG_RUN) || accessed >= FEWEST_PAGES)
     }
 
-    /// Notes a glance, a moment after a sample, and adds the table to its process's `sweeps`.
+    /// The same for a glance, which also adds the table to its process's `sweeps`.
     pub fn glanced(self, accessed: u32, runs: u32, sweeps: &mut Sweeps) -> Self {
-        let state = self.sampled(runs);
-        let duty = DUTY.get(state.0);
+        let duty = DUTY.get(self.0);
         let duty = if 2 * accessed > self.pages() { duty + 1 } else { duty.saturating_sub(1) };
-        let swept = if state.order() >= 2 * SWEEP { u64::from(self.pages()) } else { 0 };
+        let swept = if self.order() >= 2 * SWEEP { u64::from(self.pages()) } else { 0 };
         sweeps.pages += swept;
         sweeps.tight_pages += if duty >= MIDDLE_DUTY { swept } else { 0 };
-        state.with(DUTY, duty)
+        self.sampled(accessed, runs).with(DUTY, duty)
     }
 
     /// Decides whether it is Thrashing, given a cache of `cache_pages`.
     pub fn judged(self, sweeps: Sweeps, cache_pages: u64) -> Self {
-        let (state, too_many) = (self.stirred(), |pages: u64| pages >= 2 * cache_pages);
+        let too_many = |pages: u64| pages >= 2 * cache_pages;
         // Middling scores keep the old verdict, since each change of class is a copy.
         let (least_order, most_duty) =
-            if state.thrashing() { (STEADY - SWEEP, DUTY.max() - 1) } else { (STEADY, 1) };
-        let steady = state.order() >= least_order && RAGGED.get(state.0) == 0;
-        let seldom = DUTY.get(state.0) <= most_duty;
+            if self.thrashing() { (STEADY - SWEEP, DUTY.max() - 1) } else { (STEADY, 1) };
+        let steady = self.order() >= least_order && !self.has(RAGGED);
+        let seldom = DUTY.get(self.0) <= most_duty;
         let evicted = too_many(sweeps.tight_pages) || (seldom && too_many(sweeps.pages));
-        state.with(THRASHING, steady && evicted)
+        self.with(THRASHING, steady && evicted)
     }
 
-    /// Ends a pass in which `touched` of its `pages` were accessed, and after which some
-    /// page is still `warm`.
-    pub fn closed(self, pages: u32, touched: u32, warm: bool) -> Self {
-        let state = self.stirred().with(PAGES, pages);
-        let dense = pages >= FEWEST_PAGES && 4 * touched >= 3 * pages;
-        let order = match (RAGGED.get(state.0) != 0, dense) {
+    /// Scores a pass in which `touched` of its pages were accessed, and after which some page is
+    /// still `warm`.
+    pub fn scored(self, touched: u32, warm: bool) -> Self {
+        let dense = self.pages() >= FEWEST_PAGES && 4 * touched >= 3 * self.pages();
+        let order = match (self.has(RAGGED), dense) {
             _ if !warm => 0,
             (true, true) => DENSE,
             (true, false) => 0,
-            (false, true) => state.order() + SWEEP,
+            (false, true) => self.order() + SWEEP,
             // A stream can take longer than a pass to come back.
-            (false, false) => state.order().saturating_sub(u32::from(touched > 0)),
+            (false, false) => self.order().saturating_sub(u32::from(touched > 0)),
         };
-        if order < SWEEP { state.counts().with(DUTY, MIDDLE_DUTY) } else { state }
-            .with(ORDER, order)
+        let state = self.with(ORDER, order).with(RAGGED, false).with(LONG_RUN, false);
+        if order < SWEEP {
+            state.with(DUTY, MIDDLE_DUTY).with(THRASHING, false)
+        } else {
+            state
+        }
+    }
+}
+
+/// Whose page cache a block holds.
+impl TableState {
+    /// Whether some of it may be a target's.
+    pub fn is_claimed(self) -> bool {
+        self.has(CLAIMED)
     }
 
-    /// Lets passes skip it until it is accessed. All its pages are parked, but for those `resting`.
-    pub fn quietened(self, resting: Option<Resting>) -> Self {
-        let state = self.counts().with(QUIET, true);
-        resting.map_or(state, |Resting { node, age, pages }| {
-            state
-                .with(RESTING_PAGES, pages)
-                .with(RESTING_AGE, age as u32)
-                .with(RESTING_NODE, node.0)
-        })
+    /// Notes whether some of it is a target's.
+    pub fn claimed(self, claimed: bool) -> Self {
+        self.with(CLAIMED, claimed)
+    }
+
+    /// Whether the page cache from before the module's load has been looked for.
+    pub fn is_searched(self) -> bool {
+        self.has(SEARCHED)
+    }
+
+    /// The owner of all of it, if the block is quiet.
+    pub fn owner(self) -> TenantId {
+        TenantId(OWNER.get(self.0) as u8)
+    }
+
+    /// Notes both.
+    pub fn surveyed(self, searched: bool, owner: TenantId) -> Self {
+        self.with(SEARCHED, searched).with(OWNER, owner.0)
     }
 }

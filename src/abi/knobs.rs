@@ -34,8 +34,8 @@ const HOUR_MS: u32 = 3_600_000;
 
 /// The prices of each kind of slow tier, by the name of its preset. The first are the defaults.
 pub const PRICES: [(&str, [(Knob, u32); 3]); 2] = [
-    ("nvm", [(Knob::SlowReadNs, 25), (Knob::SlowWriteNs, 250), (Knob::MoveNs, 6_000)]),
-    ("cxl", [(Knob::SlowReadNs, 120), (Knob::SlowWriteNs, 10), (Knob::MoveNs, 6_000)]),
+    ("nvm", [(Knob::SlowReadNs, 25), (Knob::SlowWriteNs, 250), (Knob::MoveNs, 8_000)]),
+    ("cxl", [(Knob::SlowReadNs, 120), (Knob::SlowWriteNs, 10), (Knob::MoveNs, 8_000)]),
 ];
 
 table! {
@@ -52,14 +52,14 @@ table! {
         MigrateIntervalMs => number("migrate_interval_ms", [1, HOUR_MS], 50, "The shortest gap between two migration rounds."),
         SamplePercent => number("sample_percent", [1, 100], 100, "The share of page tables that a pass samples, in rotation."),
         MaxBackoffMs => number("max_backoff_ms", [0, HOUR_MS], 3_200, "The rest between passes on stable memory; 0 never rests."),
-        SampleCpuPermille => number("sample_cpu_permille", [1, 1_000], 10, "Rest longer while sampling stable memory takes more than this share of a CPU."),
+        SampleCpuPermille => number("sample_cpu_permille", [1, 1_000], 2, "Rest beyond max_backoff_ms while sampling stable memory takes more than this share of a CPU."),
         RateLimitMibPerS => number("rate_limit_mib_per_s", [0, 1 << 20], 256, "The most that the loop moves; 0 is no limit."),
         SwapGainPercent => number("swap_gain_percent", [0, 10_000], 100, "How much more a page must be worth than the page that it evicts."),
-        HeadroomPermille => number("headroom_permille", [0, 500], 20, "The share of each fast node kept free above its watermarks."),
-        IdleDemoteMs => number("idle_demote_ms", [0, 24 * HOUR_MS], 20_000, "Demote pages idle for this long even if DRAM has room; 0 never does."),
+        HeadroomPermille => number("headroom_permille", [0, 500], 2, "The share of each fast node kept free above its watermarks."),
+        IdleDemoteMs => number("idle_demote_ms", [0, 24 * HOUR_MS], 0, "Demote pages idle for this long even if DRAM has room; 0 never does."),
         ChannelPlacement => switch("channel_placement", 1, "Move pages between DRAM and NVM."),
         CachePlacement => switch("cache_placement", 1, "Place pages by cache slab, given a geometry."),
-        BankPlacement => switch("bank_placement", 1, "Spread hot pages over the banks, given a geometry."),
+        BankPlacement => switch("bank_placement", 0, "Spread hot pages over the banks, given a geometry."),
         BankPartition => switch("bank_partition", 0, "Give each thread of a target its own share of the banks for new pages."),
         LlcKib => number("llc_kib", [0, 1 << 24], 0, "The size of the last-level cache; 0 asks the CPU, or takes the paper's 8 MiB with its geometry."),
         Engine => KnobSpec {
@@ -155,6 +155,18 @@ impl Settings {
     /// Whether a switch is on.
     pub fn on(&self, knob: Knob) -> bool {
         self.get(knob) != 0
+    }
+
+    /// Whether the loop may move pages between the channels.
+    pub fn is_tiering(&self) -> bool {
+        [Knob::Enabled, Knob::MigrateEnabled, Knob::ChannelPlacement]
+            .into_iter()
+            .all(|knob| self.on(knob))
+    }
+
+    /// The pages that a fast node of so many `pages` keeps free.
+    pub fn headroom(&self, pages: u64) -> u64 {
+        pages * u64::from(self.get(Knob::HeadroomPermille)) / 1000
     }
 
     /// Sets the knob from `text`, or changes nothing.

@@ -79,7 +79,8 @@ impl fmt::Display for LimitError {
 
 /// The whole pages in a size such as `512M`, `2 GiB` or `4096`.
 fn parse_pages(text: &str) -> Option<u64> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = text.strip_prefix(number)?;
     let units = [["", "B"], ["K", "KiB"], ["M", "MiB"], ["G", "GiB"], ["T", "TiB"]];
     let power =
         units.iter().position(|names| names.iter().any(|n| n.eq_ignore_ascii_case(unit)))?;

@@ -153,20 +153,21 @@ impl Files for Memos {
 
 impl Memos {
     fn gauge(&self, gauge: Gauge) -> u64 {
-        let report = self.report.lock();
-        let [fast, slow] = &report.census.channels;
+        let view = self.view.lock();
+        let [fast, slow] = &view.census.channels;
         match gauge {
             Gauge::FastHotWd => fast.hot_wd,
             Gauge::FastHotRd => fast.hot_rd,
             Gauge::SlowHotWd => slow.hot_wd,
             Gauge::SlowHotRd => slow.hot_rd,
-            Gauge::Thrashing => report.census.reuse[Reuse::Thrashing as usize],
-            Gauge::Frequent => report.census.reuse[Reuse::Frequent as usize],
-            Gauge::Rare => report.census.reuse[Reuse::Rare as usize],
+            Gauge::Thrashing => view.census.reuse[Reuse::Thrashing as usize],
+            Gauge::Frequent => view.census.reuse[Reuse::Frequent as usize],
+            Gauge::Rare => view.census.reuse[Reuse::Rare as usize],
             Gauge::DmaChannels => self.dma.channel_count(),
             Gauge::DmaQuarantined => self.dma.quarantined_pages(),
             Gauge::MigrationPauses => self.control.pauses() as u64,
             Gauge::ShadowBytes => self.shadow.bytes() as u64,
+            Gauge::ViewAgeMs => view.ended_ms.map_or(0, |ms| system::now_ms().saturating_sub(ms)),
             _ => self.stats.level(gauge),
         }
     }
@@ -176,7 +177,7 @@ impl Memos {
         let tiers = self.machine.tiers();
         let mut any_target = false;
         self.targets.scan(|_, _, is_target| any_target |= is_target);
-        let reported = self.report.lock().activity;
+        let reported = self.view.lock().activity;
         match reported {
             _ if !self.control.settings().on(Knob::Enabled) => Activity::Disabled,
             _ if tiers.slow.is_empty() => Activity::NoSlowTier,
@@ -206,15 +207,15 @@ impl Memos {
         let geometry = self.machine.geometry();
         let (slabs, banks) =
             geometry.map_or((1, 1), |geometry| (geometry.slabs(), geometry.banks()));
-        let report = self.report.lock();
-        let [fast, slow] = &report.census.channels;
+        let view = self.view.lock();
+        let [fast, slow] = &view.census.channels;
         let mut table = |counts: &[u32]| {
             counts.iter().enumerate().try_for_each(|(at, count)| {
                 write!(out, "{}{count}", if at == 0 { "" } else { " " })
             })
         };
         match fact {
-            ColourFact::CacheFreq => table(&report.census.cache_freq[..slabs]),
+            ColourFact::CacheFreq => table(&view.census.cache_freq[..slabs]),
             ColourFact::FastBankFreq => table(&fast.bank_freq[..banks]),
             ColourFact::SlowBankFreq => table(&slow.bank_freq[..banks]),
             ColourFact::CacheMasks => {
@@ -228,9 +229,9 @@ impl Memos {
             ColourFact::FastBankImbalance => write!(out, "{}", imbalance(&fast.bank_hot[..banks])),
             ColourFact::SlowBankImbalance => write!(out, "{}", imbalance(&slow.bank_hot[..banks])),
             ColourFact::ThrashingSlabs => {
-                write!(out, "{}", report.reserves.count(Reuse::Thrashing))
+                write!(out, "{}", view.reserves.count(Reuse::Thrashing))
             }
-            ColourFact::RareSlabs => write!(out, "{}", report.reserves.count(Reuse::Rare)),
+            ColourFact::RareSlabs => write!(out, "{}", view.reserves.count(Reuse::Rare)),
         }?;
         writeln!(out)
     }

@@ -1,78 +1,118 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctl that reads the state of a process's pages.
+//! The ioctls that read the state of a process's pages.
 
 use super::checks::{check_range, check_reserved, find_process};
 use crate::abi::counters::Counter;
 use crate::list::List;
-use crate::migrate::rank::Ranker;
+use crate::migrate::cost::Prices;
+use crate::migrate::explain::explain;
 use crate::refuse;
 use crate::state::Memos;
-use crate::sys::space::{Patience, REGION_SIZE};
-use crate::sys::table;
-use crate::sys::uapi::{self, Page, ReadPages};
-use crate::sysmon::memory::{Cell, Entry, Region, Shadow};
-use crate::sysmon::page::Age;
+use crate::sys::space::Patience;
+use crate::sys::uapi::{self, Explanation, Page, ReadPages};
+use crate::sys::{node, table};
+use crate::sysmon::memory::{Cell, Entry, Folio, Region, Shadow};
+use crate::sysmon::page::{Age, PageState};
+use crate::sysmon::pass::{Holder, Pass};
+use crate::sysmon::predictor::Predictor;
+use crate::sysmon::sampler;
 use crate::sysmon::table::Reuse;
-use crate::units::{Tiers, PAGE_SIZE};
+use crate::targets::Process;
+use crate::units::{Node, Tiers, PAGE_SIZE, REGION_SIZE};
 use kernel::prelude::*;
+use kernel::types::AsBytes;
 use kernel::uaccess::UserSlice;
 
 /// Pages that are gathered between two copies to the user, which cannot be made under `mmap_lock`.
 const CHUNK_PAGES: usize = 4096;
 
-struct Describer<'a> {
-    memos: &'a Memos,
-    ranker: Ranker,
-    tiers: Tiers,
+/// A mapped page.
+struct Found<'a> {
+    process: &'a Process,
+    entry: table::Entry<'a>,
+    folio: Folio,
+    state: PageState,
+    in_stream: bool,
 }
 
-impl Describer<'_> {
-    fn describe(&self, entry: &table::Entry<'_>, in_stream: bool) -> Option<Page> {
-        let folio = entry.folio()?;
-        let state = self.memos.shadow.cell(folio.head)?.page();
+fn channel_id(tiers: Tiers, node: Node) -> u8 {
+    tiers.channel(node).map_or(uapi::CHANNEL_NONE as u8, |channel| channel as u8)
+}
+
+pub(super) fn read_pages(memos: &Memos, request: &mut ReadPages) -> Result {
+    let (predictor, tiers) = (Predictor::new(&memos.control.settings()), memos.machine.tiers());
+    list(memos, request, |Found { entry, folio, state, in_stream, .. }| {
         let colour =
-            self.memos.machine.geometry().map(|geometry| (geometry, geometry.colour(entry.pfn())));
+            memos.machine.geometry().map(|geometry| (geometry, geometry.colour(entry.pfn())));
         let flag = |set: bool, flag: u32| if set { flag as u8 } else { 0 };
-        Some(Page {
+        Page {
             address: entry.address() as u64,
             pages: entry.pages() as u32,
             node: folio.node.0,
-            channel_id: self
-                .tiers
-                .channel(folio.node)
-                .map_or(uapi::CHANNEL_NONE as u8, |channel| channel as u8),
+            channel_id: channel_id(tiers, folio.node),
             cache_slab: colour.map_or(0, |(geometry, colour)| geometry.slab(colour).0),
             bank_id: colour.map_or(0, |(geometry, colour)| geometry.bank(colour).0),
             history: state.history(),
             heat: state.heat() as u8,
             domain: state.domain() as u8,
-            future: self.ranker.future(state) as u8,
+            future: predictor.predict(state.history()) as u8,
             reuse: Reuse::of(state, in_stream) as u8,
             flags: flag(state.age() == Age::Hot, uapi::PAGE_HOT)
                 | flag(state.pins().any(), uapi::PAGE_BOUND)
                 | flag(entry.is_shared(), uapi::PAGE_SHARED),
             reserved: 0,
-        })
-    }
+        }
+    })
 }
 
-pub(super) fn read_pages(memos: &Memos, request: &mut ReadPages) -> Result {
+pub(super) fn explain_pages(memos: &Memos, request: &mut ReadPages) -> Result {
+    let (settings, tiers) = (memos.control.settings(), memos.machine.tiers());
+    let pass = Pass {
+        tiering: settings.is_tiering() && tiers.are_both_present(),
+        tiers,
+        ..Pass::default()
+    };
+    let (prices, mut quotes, mut worths) = (Prices::new(&settings), KVVec::new(), KVVec::new());
+    let view = memos.view.lock();
+    quotes.extend_from_slice(&view.quotes, GFP_KERNEL)?;
+    worths.extend_from_slice(&view.worths, GFP_KERNEL)?;
+    let span_ms = view.span_ms;
+    drop(view);
+    list(memos, request, |Found { process, entry, folio, state, in_stream }| {
+        let holder = Holder { tenant: process.tenant, home: process.home, in_stream };
+        let page = pass.sight(node::nearest, holder, folio, entry.allowed_nodes(), state);
+        let found = explain(&prices, &quotes, &worths, span_ms, &page, state);
+        Explanation {
+            address: entry.address() as u64,
+            read_millilines_per_s: found.millilines_per_s[0],
+            written_millilines_per_s: found.millilines_per_s[1],
+            saving_ns: found.saving_ns,
+            cost_ns: found.cost_ns,
+            pages: entry.pages() as u32,
+            node: folio.node.0,
+            channel_id: channel_id(tiers, folio.node),
+            reason: found.reason as u8,
+        }
+    })
+}
+
+/// Writes out what `describe`, which may not sleep, makes of each page that `request` asks for.
+fn list<T: AsBytes + Copy + Default>(
+    memos: &Memos,
+    request: &mut ReadPages,
+    describe: impl Fn(Found<'_>) -> T,
+) -> Result {
     check_reserved(&request.reserved)?;
     check_range(request.start, if request.end == u64::MAX { request.start } else { request.end })?;
     if request.stride == 0 || request.capacity == 0 {
         return Err(refuse!(EINVAL, "ioctl: stride and capacity must be at least 1"));
     }
     let process = find_process(memos, request.pid)?;
-    let describer = Describer {
-        memos,
-        ranker: Ranker::new(&memos.control.settings()),
-        tiers: memos.machine.tiers(),
-    };
     let (stride, capacity) = (request.stride as usize, request.capacity as usize);
     let mut out =
-        UserSlice::new(request.pages as usize, capacity * core::mem::size_of::<Page>()).writer();
-    let mut chunk = List::<Page>::new(capacity.min(CHUNK_PAGES))?;
+        UserSlice::new(request.pages as usize, capacity * core::mem::size_of::<T>()).writer();
+    let mut chunk = List::<T>::new(capacity.min(CHUNK_PAGES))?;
     (request.count, request.pass) = (0, memos.stats.count(Counter::Passes));
 
     while request.start < request.end && request.count < request.capacity {
@@ -95,7 +135,18 @@ pub(super) fn read_pages(memos: &Memos, request: &mut ReadPages) -> Result {
                     next = entry.address() as u64;
                     return usize::MAX;
                 }
-                describer.describe(&entry, in_stream).map(|page| chunk.push(page));
+                let Some(folio) = entry.folio() else { continue };
+                let state =
+                    sampler::cell_of(&memos.shadow, entry.pfn(), folio.head).map(Cell::page);
+                state.map(|state| {
+                    chunk.push(describe(Found {
+                        process: &process,
+                        entry,
+                        folio,
+                        state,
+                        in_stream,
+                    }))
+                });
             }
             beyond
         })?;

@@ -64,6 +64,9 @@ impl Ioctls for Memos {
             uapi::READ_PAGES => {
                 return exchange(argument, |request| inspect::read_pages(self, request))
             }
+            uapi::EXPLAIN => {
+                return exchange(argument, |request| inspect::explain_pages(self, request))
+            }
             uapi::READ_TARGETS => {
                 return exchange(argument, |request| observers::read_targets(self, request))
             }

@@ -48,13 +48,6 @@ pub(crate) struct Control {
     tiering: AtomicBool,
 }
 
-/// Whether the loop may move pages between the channels.
-pub(crate) fn is_tiering(settings: &Settings) -> bool {
-    [Knob::Enabled, Knob::MigrateEnabled, Knob::ChannelPlacement]
-        .into_iter()
-        .all(|knob| settings.on(knob))
-}
-
 impl Control {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
@@ -64,7 +57,7 @@ impl Control {
             changes: AtomicU64::new(0),
             halts: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
-            tiering: AtomicBool::new(is_tiering(&Settings::default())),
+            tiering: AtomicBool::new(Settings::default().is_tiering()),
         })
     }
 
@@ -102,12 +95,12 @@ impl Control {
         let mut wishes = self.settings.lock();
         let Some(slot) = wishes.pauses.iter_mut().find(|slot| **slot == Some(file)) else { return };
         *slot = None;
-        self.tiering.store(is_tiering(&wishes.effective()), Relaxed);
+        self.tiering.store(wishes.effective().is_tiering(), Relaxed);
         drop(wishes);
         self.nudge();
     }
 
-    /// [`is_tiering`] for the present settings, in any context.
+    /// [`Settings::is_tiering`] for the present settings, in any context.
     pub(crate) fn is_tiering(&self) -> bool {
         self.tiering.load(Relaxed)
     }
@@ -118,7 +111,7 @@ impl Control {
             .knobs
             .set(knob, text)
             .map_err(|why| refuse!(EINVAL, "{}={:?}: {why}", knob.spec().name, Clipped(text)))?;
-        self.tiering.store(is_tiering(&settings.effective()), Relaxed);
+        self.tiering.store(settings.effective().is_tiering(), Relaxed);
         let turned_off = !settings.knobs.on(knob);
         drop(settings);
         match knob {
@@ -163,10 +156,11 @@ impl Control {
         self.halts.load(Relaxed)
     }
 
-    /// Sleeps until `deadline_ms`, if there is one, or until there are more changes than `seen`.
+    /// Sleeps until `deadline_ms`, if there is one, or until there are more changes than `seen`. A thaw
+    /// ends it too.
     pub(crate) fn sleep(&self, seen: u64, deadline_ms: Option<u64>) {
         let mut settings = self.settings.lock();
-        while self.changes() == seen && !self.is_stopping() {
+        while self.changes() == seen && !self.is_stopping() && !system::is_freezing() {
             // Interruptible sleep keeps an idle kthread out of the load average.
             match deadline_ms.map(|deadline| deadline.saturating_sub(system::now_ms())) {
                 None => drop(self.changed.wait_interruptible(&mut settings)),
@@ -178,6 +172,8 @@ impl Control {
                 }
             }
         }
+        drop(settings);
+        system::try_to_freeze();
     }
 }
 

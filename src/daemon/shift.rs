@@ -1,92 +1,81 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Works through hotness lists in batches.
+//! Isolates the pages that a round has marked, and hands them to the mover.
 
-use super::pass::Findings;
+use super::live::Live;
+use crate::abi::counters::Counter;
+use crate::abi::knobs::{Knob, Settings};
 use crate::buddy_color::binding::ColourSet;
-use crate::migrate::hotness_list::{HotnessList, Marked};
-use crate::migrate::rank::Rank;
-use crate::mover::placer::Wish;
+use crate::migrate::destination::Reserves;
+use crate::migrate::engine::Engine;
+use crate::migrate::hotness_list::{Fate, Marked};
+use crate::migrate::machine::{self, Refusal, Reshape, Way};
+use crate::mover::placer::{Placer, Wish};
 use crate::mover::tally::{Skip, Tally};
-use crate::mover::{new_batch, visit_entries, Batch, Mover, Notes, BATCH_PAGES};
-use crate::state::Memos;
+use crate::mover::{new_batch, outcome, visit_entries, Batch, Mover, Moving, Notes};
+use crate::sys::isolated::Isolated;
 use crate::sys::migrate::Transfer;
 use crate::sys::space::Patience;
-use crate::sys::table;
-use crate::sysmon::memory::{Cell, Entry, Shadow};
+use crate::sys::{cache, folio};
+use crate::sysmon::census::Census;
+use crate::sysmon::memory::{Cell, Entry, Folio, Shadow};
 use crate::sysmon::table::Reuse;
-use crate::units::{Channel, Node, NodeSet};
+use crate::targets::Process;
+use crate::units::{Channel, NodeSet, Tiers};
 use kernel::prelude::*;
-
-/// Where a list's pages go.
-#[derive(Clone, Copy)]
-pub(super) enum Way {
-    /// To this fast node.
-    Promote(Node),
-    /// To the nearest slow node that has room.
-    Demote,
-    /// Within their node, to these banks, by channel.
-    Recolour([u64; 2]),
-    /// Within their node, to any slab but these.
-    Vacate(u64),
-}
-
-impl Way {
-    pub(super) const ANY_BANK: Self = Self::Recolour([u64::MAX; 2]);
-}
+use kernel::sync::lock::{mutex::MutexBackend, Guard};
 
 /// The moves of one round.
 pub(super) struct Shift<'a> {
-    memos: &'a Memos,
-    pub(super) findings: &'a Findings<'a>,
-    pub(super) mover: Mover<'a>,
-    pub(super) tally: Tally,
-    /// Pages that moved and are in use.
-    pub(super) useful_pages: u64,
-    /// Pages that moved to balance bandwidth.
-    pub(super) spilled: u64,
-}
-
-/// Puts a page back, and returns its size for the caller to count: the mover will not.
-fn withdraw(transfer: &mut Transfer<Notes>) -> u64 {
-    transfer.give_up();
-    core::mem::take(&mut transfer.notes.weight)
-}
-
-fn pages_in(batch: &Batch) -> u64 {
-    batch
-        .iter()
-        .filter(|transfer| transfer.source().is_some())
-        .map(|transfer| u64::from(transfer.pages()))
-        .sum()
+    live: &'a Live<'a>,
+    processes: &'a [Process],
+    tiers: Tiers,
+    mover: Mover<'a>,
+    tally: Tally,
+    _round: Guard<'a, (), MutexBackend>,
 }
 
 impl<'a> Shift<'a> {
-    pub(super) fn new(memos: &'a Memos, findings: &'a Findings<'a>, mover: Mover<'a>) -> Self {
-        Self { memos, findings, mover, tally: Tally::default(), useful_pages: 0, spilled: 0 }
+    pub(super) fn new(
+        live: &'a Live<'a>,
+        settings: &'a Settings,
+        processes: &'a [Process],
+        census: &Census,
+        reserves: Reserves,
+    ) -> Result<Self> {
+        let memos = live.memos;
+        let _round = memos.control.round.lock();
+        memos.dma.acquire(settings);
+        let engine = Engine::from_number(settings.get(Knob::Engine)).unwrap_or(Engine::Cpu);
+        let placer = Placer::planned(memos, settings, census, reserves)?;
+        let mover = Mover::new(memos, settings, processes, engine, Patience::Brief, placer);
+        Ok(Self {
+            live,
+            processes,
+            tiers: memos.machine.tiers(),
+            mover,
+            tally: Tally::default(),
+            _round,
+        })
     }
 
-    /// Whether the user has withdrawn a target, or turned something off, since the pass.
-    fn halted(&self) -> bool {
-        self.memos.control.halts() != self.findings.halts
-    }
-
-    fn take(
+    /// Where `page` is to go, if it is still `folio` and may go there.
+    fn route(
         &self,
         page: &Marked,
-        entry: &table::Entry<'_>,
+        folio: Folio,
+        allowed: NodeSet,
         way: Way,
-    ) -> Result<Transfer<Notes>, Skip> {
-        let folio = entry.folio().filter(|folio| folio.head == page.pfn).ok_or(Skip::Busy)?;
-        let state = self.memos.shadow.cell(folio.head).map(Cell::page).ok_or(Skip::Unmovable)?;
-        let tiers = self.findings.pass.tiers;
-        let from = tiers.channel(folio.node).ok_or(Skip::Policy)?;
+    ) -> Result<Notes, Skip> {
+        let memos = self.live.memos;
+        let state = memos.shadow.cell(folio.head).map(Cell::page).ok_or(Skip::Unmovable)?;
+        let from = self.tiers.channel(folio.node).ok_or(Skip::Policy)?;
         let (to, nodes) = match way {
-            Way::Promote(node) => (Channel::Fast, NodeSet::of(node).and(entry.allowed_nodes())),
-            Way::Demote => (Channel::Slow, tiers.slow.and(entry.allowed_nodes())),
+            Way::Promote(node) => (Channel::Fast, NodeSet::of(node).and(allowed)),
+            Way::Demote(nodes) => (Channel::Slow, nodes.and(allowed)),
             Way::Recolour(_) | Way::Vacate(_) => (from, NodeSet::of(folio.node)),
         };
-        let wish = match (way, self.memos.machine.geometry()) {
+        let wish = match (way, memos.machine.geometry()) {
             (_, Some(geometry)) if state.pins().colour => {
                 Wish::Exactly(geometry.colour(folio.head))
             }
@@ -101,7 +90,9 @@ impl<'a> Shift<'a> {
             _ if page.thrashing => Wish::Stream,
             _ => Wish::Any,
         };
-        if nodes.is_empty() {
+        if (folio.head, folio.pages) != (page.pfn, page.pages.into()) {
+            return Err(Skip::Busy);
+        } else if nodes.is_empty() {
             return Err(Skip::Policy);
         } else if state.pins().channel && from != to {
             return Err(Skip::Bound);
@@ -109,7 +100,7 @@ impl<'a> Shift<'a> {
             return Err(Skip::Pinned);
         }
         let (process, address, weight) = (page.process, page.address, folio.pages.into());
-        let notes = Notes {
+        Ok(Notes {
             process,
             address,
             weight,
@@ -119,136 +110,124 @@ impl<'a> Shift<'a> {
             near: folio.node,
             nodes,
             wish,
-        };
-        Ok(Transfer::new(entry.isolate().ok_or(Skip::Busy)?, notes))
+        })
     }
 
-    /// Isolates the next `pages` pages of `list`, at most a batch.
-    fn isolate(&mut self, list: &mut HotnessList, pages: u64, way: Way) -> Result<Batch> {
+    /// `None` if the page was dropped instead.
+    fn take_cached(&self, page: &Marked, way: Way) -> Result<Option<(Isolated, Notes)>, Skip> {
+        let held = cache::folio_at(page.pfn).ok_or(Skip::Busy)?;
+        let notes = self.route(page, held.folio(), held.allowed_nodes(), way)?;
+        if notes.to == Channel::Slow && held.is_mapped() {
+            return Err(Skip::Shared);
+        } else if notes.to == Channel::Slow && page.disposable && held.drop_if_clean() {
+            self.live.memos.stats.add(Counter::Dropped, notes.weight);
+            return Ok(None);
+        }
+        Ok(Some((held.isolate().ok_or(Skip::Busy)?, notes)))
+    }
+
+    fn isolate(&mut self, pages: &mut [Marked], way: Way) -> Result<Batch> {
         let (mut batch, mut tally) = (new_batch()?, Tally::default());
-        let marked = list.take(pages.min(BATCH_PAGES as u64));
+        let mut add = |page: &mut Marked, taken| match taken {
+            // The batch has room for them all, so this cannot fail.
+            Ok(Some((source, notes))) => drop(batch.push(Transfer::new(source, notes), GFP_NOWAIT)),
+            Ok(None) => page.fate = Fate::Moved,
+            Err(why) => tally.skip(why, page.pages.into()),
+        };
         let place = |page: &Marked| (page.process, page.address);
-        visit_entries(&self.findings.processes, Patience::Brief, marked, place, |page, entry| {
-            match self.take(page, entry, way) {
-                // The batch has room for `BATCH_PAGES`, so this cannot fail.
-                Ok(transfer) => drop(batch.push(transfer, GFP_NOWAIT)),
-                Err(why) => tally.skip(why, page.pages.into()),
-            }
+        visit_entries(self.processes, Patience::Brief, pages, place, |page, entry| {
+            let folio = entry.folio().ok_or(Skip::Busy);
+            let notes = folio.and_then(|folio| self.route(page, folio, entry.allowed_nodes(), way));
+            add(
+                page,
+                notes.and_then(|notes| Ok(Some((entry.isolate().ok_or(Skip::Busy)?, notes)))),
+            );
         });
-        if matches!(way, Way::Demote) {
-            batch
-                .iter_mut()
-                .for_each(|transfer| tally.skip(Skip::Shared, self.spare_if_foreign(transfer)));
+        for page in pages.iter_mut().filter(|page| page.process == Marked::CACHE) {
+            let taken = self.take_cached(page, way);
+            add(page, taken);
+        }
+        // We see only the targets' use of a page, so one that others map stays in DRAM.
+        for transfer in batch.iter_mut().filter(|_| matches!(way, Way::Demote(_))) {
+            if transfer.source().is_some_and(|source| source.is_shared_beyond(self.processes)) {
+                transfer.give_up();
+                tally.skip(Skip::Shared, core::mem::take(&mut transfer.notes.weight));
+            }
         }
         self.tally.add(&tally);
         Ok(batch)
     }
 
-    /// We see only the targets' use of a page, so one that others map stays in DRAM. Returns the pages spared.
-    fn spare_if_foreign(&self, transfer: &mut Transfer<Notes>) -> u64 {
-        let foreign = transfer
-            .source()
-            .is_some_and(|source| source.is_shared_beyond(&self.findings.processes));
-        if !foreign {
-            return 0;
-        }
-        // Parking it keeps it from heading the list again in the next round.
-        if let Some(cell) =
-            self.memos.shadow.cell(transfer.first()).filter(|cell| cell.page().faded())
-        {
-            cell.set_page(cell.page().parked());
-        }
-        withdraw(transfer)
+    fn start(&mut self, pages: &mut [Marked], way: Way) -> Option<Moving> {
+        let batch = (!pages.is_empty()).then(|| self.isolate(pages, way))?.ok()?;
+        Some(self.mover.start(batch))
     }
 
-    fn record(&mut self, tally: &Tally, useful: bool) -> u64 {
-        self.tally.add(tally);
-        self.useful_pages += if useful { tally.moved() } else { 0 };
-        tally.moved()
-    }
-
-    /// Moves all of `list`, until its destination is full.
-    pub(super) fn drain(&mut self, list: &mut HotnessList, way: Way) -> Result {
-        while let Some(rank) = list.next_rank().filter(|_| !self.halted()) {
-            let useful = rank >= Rank::HOT_RD;
-            let batch = self.isolate(list, BATCH_PAGES as u64, way)?;
-            let tally = self.mover.run(batch);
-            if self.record(&tally, useful) == 0 && tally.skipped(Skip::NoRoom) > 0 {
-                break;
+    fn finish(&mut self, pages: &mut [Marked], moving: Moving) {
+        let (batch, tally) = self.mover.finish(moving);
+        self.tally.add(&tally);
+        // The batch is a part of `pages`, in their order.
+        let mut pages = pages.iter_mut();
+        for transfer in &batch {
+            let Some(page) = pages.find(|page| page.pfn == transfer.first()) else { break };
+            page.fate = match outcome(transfer) {
+                Ok(()) => Fate::Moved,
+                Err(Skip::NoRoom) => Fate::NoRoom,
+                Err(_) => Fate::Stayed,
+            };
+            let Notes { from, to, weight, .. } = transfer.notes;
+            if page.fate == Fate::Moved && from != Some(to) {
+                let (promoted, demoted) =
+                    if to == Channel::Fast { (weight, 0) } else { (0, weight) };
+                self.live.memos.targets.count_moves(page.tenant, promoted, demoted);
             }
         }
-        Ok(())
+    }
+}
+
+impl machine::Mover for Shift<'_> {
+    fn shift(&mut self, first: (&mut [Marked], Way), second: (&mut [Marked], Way)) {
+        let earlier = self.start(first.0, first.1);
+        if let Some(moving) = self.start(second.0, second.1) {
+            self.finish(second.0, moving);
+        }
+        if let Some(moving) = earlier {
+            self.finish(first.0, moving);
+        }
     }
 
-    /// Moves `strays` into the frames of the `lodgers` in `slabs`, and those into theirs, by way of
-    /// a few free ones.
-    pub(super) fn change_places(
-        &mut self,
-        strays: &mut HotnessList,
-        lodgers: &mut HotnessList,
-        slabs: u64,
-    ) -> Result {
-        while lodgers.next_rank().and(strays.next_rank()).is_some() && !self.halted() {
-            let leaving = self.isolate(lodgers, BATCH_PAGES as u64 / 2, Way::Vacate(slabs))?;
-            let left = self.mover.run(leaving);
-            if self.record(&left, false) == 0 && left.skipped(Skip::NoRoom) > 0 {
-                return Ok(());
-            }
-            let entering = self.isolate(strays, left.moved(), Way::ANY_BANK)?;
-            let entered = self.mover.run(entering);
-            self.record(&entered, true);
-        }
-        self.drain(strays, Way::ANY_BANK)
+    fn reshape(&mut self, page: &Marked, how: Reshape) -> Result<(), Refusal> {
+        let space = &self.processes.get(page.process as usize).ok_or(Refusal::Unfit)?.space;
+        let result = match how {
+            _ if self.live.halted() => Err(EBUSY),
+            Reshape::Zoom => self.live.zooms.zoom(space, page.address, page.pfn),
+            Reshape::Fold => space.map_whole(page.address, page.pfn),
+            Reshape::Split => space.split(page.address, page.pfn),
+        };
+        result.map_err(|error| if error == EBUSY { Refusal::Busy } else { Refusal::Unfit })
     }
 
-    /// Promotes the pages of `promote` into `room` free frames of `node`, and then into those of the
-    /// pages that it evicts; a negative `room` is made up first. DMA evicts for one batch while the
-    /// CPU promotes the batch before it.
-    pub(super) fn exchange(
-        &mut self,
-        node: Node,
-        promote: &mut HotnessList,
-        evict: &mut HotnessList,
-        mut room: i64,
-    ) -> Result {
-        let mut ready = Batch::new();
-        loop {
-            // Isolating first shows how many can move, so no page is evicted in vain.
-            let wanted = if self.halted() { 0 } else { BATCH_PAGES as u64 };
-            let mut next = self.isolate(promote, wanted, Way::Promote(node))?;
-            let pages = pages_in(&next) as i64;
-            let lacking = |room: i64| if pages > 0 { (pages - room).max(0) as u64 } else { 0 };
-            let victims = self.isolate(evict, lacking(room), Way::Demote)?;
-            let evicting = self.mover.start(victims);
-            let promoted = self.mover.run(ready);
-            let mut evicted = self.mover.finish(evicting);
-            self.record(&promoted, true);
-            room += self.record(&evicted, false) as i64;
-            while lacking(room) > 0
-                && !self.halted()
-                && evict.next_rank().is_some()
-                && evicted.skipped(Skip::NoRoom) == 0
-            {
-                let victims = self.isolate(evict, lacking(room), Way::Demote)?;
-                evicted = self.mover.run(victims);
-                room += self.record(&evicted, false) as i64;
-            }
-            let full =
-                lacking(room) > 0 || (promoted.moved() == 0 && promoted.skipped(Skip::NoRoom) > 0);
-            for transfer in &mut next {
-                // A huge page may dip into the headroom.
-                if room <= 0 {
-                    self.tally.skip(Skip::NoRoom, withdraw(transfer));
-                } else {
-                    room = (room - i64::from(transfer.pages())).max(0);
-                }
-            }
-            ready = next;
-            if full || promote.next_rank().is_none() || self.halted() {
-                let promoted = self.mover.run(ready);
-                self.record(&promoted, true);
-                return Ok(());
-            }
+    fn halted(&self) -> bool {
+        self.live.halted()
+    }
+
+    fn reserves(&mut self) -> &mut Reserves {
+        &mut self.mover.placer.reserves
+    }
+
+    fn stream_slabs_were_full(&mut self) -> bool {
+        core::mem::take(&mut self.mover.placer.stream_slabs_full)
+    }
+}
+
+impl Drop for Shift<'_> {
+    fn drop(&mut self) {
+        // A page that was just faulted in or moved can wait in a per-CPU batch for ever. Other CPUs
+        // are disturbed only once such pages are most of what is left to move.
+        match self.tally.skipped(Skip::Busy) {
+            busy if busy > self.tally.moved() => folio::drain_lru_batches(),
+            _ => folio::drain_local_lru_batches(),
         }
+        self.tally.publish_skips(&self.live.memos.stats);
     }
 }

@@ -13,20 +13,19 @@ use crate::migrate::engine::Engine;
 use crate::state::Memos;
 use crate::sys::dma::Flight;
 use crate::sys::migrate::{self, Stage, Transfer};
-use crate::sys::space::{Patience, REGION_SIZE};
+use crate::sys::space::Patience;
 use crate::sys::switch::{switch, SWITCH_PAGES};
 use crate::sys::system::GFP_OPTIONAL;
 use crate::sys::{node, system, table};
 use crate::sysmon::memory::Region;
 use crate::sysmon::page::PageState;
 use crate::targets::Process;
-use crate::units::{Channel, Node, NodeSet, PAGE_SIZE};
+use crate::tuning::BATCH_PAGES;
+use crate::units::{Channel, Node, NodeSet, PAGE_SIZE, REGION_SIZE};
 use kernel::prelude::*;
 use placer::{Placer, Wish};
 use tally::{Skip, Tally};
 
-/// The pages in a batch.
-pub(crate) const BATCH_PAGES: usize = 512;
 /// Fewer pages in one page table do not repay a TLB flush of their own.
 const LEAST_NEIGHBOURS: usize = 32;
 
@@ -87,6 +86,17 @@ pub(crate) fn visit_entries<T>(
     }
 }
 
+/// Whether a page of a finished batch has moved, or else why not.
+pub(crate) fn outcome(transfer: &Transfer<Notes>) -> Result<(), Skip> {
+    Err(match (transfer.stage(), transfer.source()) {
+        (Stage::MovedByCpu | Stage::MovedAhead, _) => return Ok(()),
+        (Stage::Gone, _) => Skip::Untouched,
+        (_, Some(_)) if !transfer.has_destination() => Skip::NoRoom,
+        (_, Some(source)) if source.is_pinned() => Skip::Pinned,
+        _ => Skip::Busy,
+    })
+}
+
 /// A batch whose DMA copies may still be running.
 #[must_use]
 pub(crate) struct Moving {
@@ -118,7 +128,7 @@ impl<'a> Mover<'a> {
     /// Moves a batch. May sleep.
     pub(crate) fn run(&mut self, batch: Batch) -> Tally {
         let moving = self.start(batch);
-        self.finish(moving)
+        self.finish(moving).1
     }
 
     /// Starts DMA on the pages that suit it, and meanwhile moves the others by CPU. May sleep.
@@ -131,7 +141,7 @@ impl<'a> Mover<'a> {
     }
 
     /// Waits for the DMA copies, and moves by CPU whatever they did not. May sleep.
-    pub(crate) fn finish(&mut self, Moving { mut batch, flights }: Moving) -> Tally {
+    pub(crate) fn finish(&mut self, Moving { mut batch, flights }: Moving) -> (Batch, Tally) {
         let mut tally = Tally::default();
         if !flights.is_empty() {
             tally.discarded = self.land(&mut batch, flights);
@@ -140,7 +150,7 @@ impl<'a> Mover<'a> {
             self.by_cpu(&mut batch);
         }
         self.count(&batch, &mut tally);
-        tally
+        (batch, tally)
     }
 
     fn by_cpu(&self, batch: &mut Batch) {
@@ -194,19 +204,13 @@ impl<'a> Mover<'a> {
         for transfer in batch {
             let (Notes { weight, from, to, .. }, pages) =
                 (&transfer.notes, u64::from(transfer.pages()));
-            let (total, requested) = match (transfer.stage(), transfer.source()) {
-                (Stage::MovedByCpu, _) => (&mut by_cpu, &mut tally.by_cpu),
-                (Stage::MovedAhead, _) => (&mut by_dma, &mut tally.by_dma),
-                (stage, source) => {
-                    let why = match source {
-                        _ if stage == Stage::Gone => Skip::Untouched,
-                        Some(_) if !transfer.has_destination() => Skip::NoRoom,
-                        Some(source) if source.is_pinned() => Skip::Pinned,
-                        _ => Skip::Busy,
-                    };
-                    tally.skip(why, *weight);
-                    continue;
-                }
+            if let Err(why) = outcome(transfer) {
+                tally.skip(why, *weight);
+                continue;
+            }
+            let (total, requested) = match transfer.stage() {
+                Stage::MovedAhead => (&mut by_dma, &mut tally.by_dma),
+                _ => (&mut by_cpu, &mut tally.by_cpu),
             };
             *total += pages;
             *requested += weight;

@@ -33,11 +33,6 @@ pub(crate) enum Wish {
     Within(ColourSet),
 }
 
-/// The pages that a fast node keeps free.
-pub(crate) fn headroom(settings: &Settings, capacity: &node::Capacity) -> u64 {
-    capacity.total * u64::from(settings.get(Knob::HeadroomPermille)) / 1000
-}
-
 struct Tables {
     choosers: [Chooser; 2],
     /// The node that each chooser last looked at.
@@ -90,11 +85,8 @@ impl<'a> Placer<'a> {
 
     /// For a user's request.
     pub(crate) fn eager(memos: &'a Memos, settings: &'a Settings) -> Result<Self> {
-        let report = memos.report.lock();
-        Ok(Self {
-            planned: false,
-            ..Self::planned(memos, settings, &report.census, report.reserves)?
-        })
+        let view = memos.view.lock();
+        Ok(Self { planned: false, ..Self::planned(memos, settings, &view.census, view.reserves)? })
     }
 
     /// Forgets what was found to be full.
@@ -114,12 +106,14 @@ impl<'a> Placer<'a> {
             *spare = match channel {
                 Channel::Fast if self.planned => u64::MAX,
                 Channel::Fast => (capacity.free + capacity.cache)
-                    .saturating_sub(headroom(self.settings, &capacity)),
+                    .saturating_sub(self.settings.headroom(capacity.total)),
                 Channel::Slow => capacity.free + capacity.cache,
             };
             tables.counted.0 |= NodeSet::of(node).0;
             tables.cached = tables.cached.without(NodeSet::of(node));
-            tables.cached.0 |= if capacity.cache > 0 { NodeSet::of(node).0 } else { 0 };
+            // In DRAM, the plan says which page cache makes way.
+            let reclaims = capacity.cache > 0 && !(self.planned && channel == Channel::Fast);
+            tables.cached.0 |= if reclaims { NodeSet::of(node).0 } else { 0 };
         }
         spare
     }
@@ -155,7 +149,7 @@ impl<'a> Placer<'a> {
             };
             // An eager move's pages may be unmanaged, and would only crowd some class's slabs.
             let coloured = self.planned
-                && (self.settings.on(Knob::CachePlacement)
+                && (self.settings.on(Knob::CachePlacement) && self.reserves.any()
                     || self.settings.on(Knob::BankPlacement));
             if let Some(frame) = coloured
                 .then(|| self.in_class(geometry, node, notes.to, source, class, u64::MAX))

@@ -3,7 +3,8 @@
 //! The DMA channels that we hold, and the frames that hung ones may still write.
 
 use crate::abi::knobs::{Knob, Settings};
-use crate::sys::dma::{DmaChannel, Flight};
+use crate::sys::dma::Flight;
+use crate::sys::dma_channel::{DmaChannel, Lease};
 use crate::sys::system;
 use crate::sys::system::GFP_OPTIONAL;
 use kernel::prelude::*;
@@ -30,10 +31,12 @@ impl Held {
     /// The channels to use now: none after an error, and never one on which a flight hangs.
     fn usable(&self) -> Channels {
         let resting = system::now_ms() < self.failed_until_ms;
-        let hangs = |channel: &_| self.hung.iter().flatten().any(|flight| flight.is_on(channel));
-        core::array::from_fn(|at| {
-            self.channels[at].clone().filter(|channel| !resting && !hangs(channel))
-        })
+        let usable = |channel: &Arc<DmaChannel>| !resting && channel.is_open() && !channel.hangs();
+        core::array::from_fn(|at| self.channels[at].clone().filter(usable))
+    }
+
+    fn count(&self) -> usize {
+        self.channels.iter().flatten().filter(|channel| channel.is_open()).count()
     }
 
     fn reap(&mut self) {
@@ -58,28 +61,39 @@ impl Drop for Held {
 pub(crate) struct DmaPool {
     #[pin]
     held: Mutex<Held>,
+    /// Taken before `held`, and never by a thread with flights. Dropped last, when hung ones may have ended.
+    #[pin]
+    leases: Mutex<[Option<Lease>; MOST_CHANNELS]>,
 }
 
 impl DmaPool {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             held <- new_mutex!(Held { channels: Default::default(), hung: Default::default(), failed_until_ms: 0 }),
+            leases <- new_mutex!(Default::default()),
         })
     }
 
     /// Takes or releases channels until we hold as many as the knob asks for and the machine has.
+    /// The caller must have no batch under way. May sleep.
     pub(crate) fn acquire(&self, settings: &Settings) {
-        let mut held = self.held.lock();
-        held.reap();
-        let (kept, released) =
-            held.channels.split_at_mut(MOST_CHANNELS.min(settings.get(Knob::DmaChannels) as usize));
-        released.fill(None);
-        for slot in kept.iter_mut().filter(|slot| slot.is_none()) {
-            *slot = DmaChannel::request();
+        let wanted = settings.get(Knob::DmaChannels) as usize;
+        let mut leases = self.leases.lock();
+        self.held.lock().reap();
+        for (at, slot) in leases.iter_mut().enumerate() {
+            let spare = |lease: &Lease| at >= wanted || !lease.channel().is_open();
+            if slot.as_ref().is_some_and(|lease| spare(lease) && lease.end()) {
+                *slot = None;
+            }
+        }
+        for slot in leases.iter_mut().take(wanted).filter(|slot| slot.is_none()) {
+            *slot = Lease::request();
             if slot.is_none() {
                 break;
             }
         }
+        self.held.lock().channels =
+            leases.each_ref().map(|lease| Some(lease.as_ref()?.channel().clone()));
     }
 
     /// The same, and forgives earlier errors.
@@ -103,7 +117,7 @@ impl DmaPool {
     }
 
     pub(crate) fn channel_count(&self) -> u64 {
-        self.held.lock().channels.iter().flatten().count() as u64
+        self.held.lock().count() as u64
     }
 
     pub(crate) fn quarantined_pages(&self) -> u64 {
@@ -115,7 +129,7 @@ impl DmaPool {
     /// The word in `state/dma`.
     pub(crate) fn status(&self, settings: &Settings) -> &'static str {
         let held = self.held.lock();
-        match held.channels.iter().flatten().count() {
+        match held.count() {
             _ if !settings.on(Knob::DmaChannels) => "off",
             0 => "no_channel",
             _ if held.usable().iter().all(Option::is_none) => "failed",

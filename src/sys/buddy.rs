@@ -70,14 +70,13 @@ impl Links for FreePages {
 }
 
 #[inline]
-fn block(pfn: usize, order: c_uint, migratetype: c_int) -> Option<Block> {
-    let mobility = match migratetype {
+fn mobility(migratetype: c_int) -> Mobility {
+    match migratetype {
         c::C_MOVABLE => Mobility::Movable,
         c::C_RECLAIMABLE => Mobility::Reclaimable,
         c::C_UNMOVABLE => Mobility::Unmovable,
-        _ => return None,
-    };
-    Some(Block { first: Pfn(pfn), order: order as usize, mobility })
+        _ => Mobility::Withheld,
+    }
 }
 
 /// # Safety
@@ -91,7 +90,8 @@ pub(super) unsafe extern "C" fn block_added(
 ) {
     // SAFETY: The index is attached, and the caller holds its zone's lock.
     let index = unsafe { &mut *index.cast::<Index>() };
-    if let Some(older) = block(pfn, order, migratetype).and_then(|block| index.lists.add(block)) {
+    let block = Block { first: Pfn(pfn), order: order as usize, mobility: mobility(migratetype) };
+    if let Some(older) = index.lists.add(block) {
         index.enlist(older.first, older.order, older.mobility);
     }
 }
@@ -103,13 +103,11 @@ pub(super) unsafe extern "C" fn block_removed(
     index: *mut c_void,
     pfn: usize,
     order: c_uint,
-    migratetype: c_int,
+    _migratetype: c_int,
 ) {
     // SAFETY: The index is attached, and the caller holds its zone's lock.
     let Index { lists, links, .. } = unsafe { &mut *index.cast() };
-    if let Some(block) = block(pfn, order, migratetype) {
-        lists.remove(*links, block);
-    }
+    lists.remove(*links, Pfn(pfn), order as usize);
 }
 
 /// The zones that have colour lists. It exists only while the hooks are registered.

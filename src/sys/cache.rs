@@ -2,8 +2,6 @@
 
 //! Page cache, found by its frames, since no page table need map it.
 
-#![allow(dead_code)]
-
 use super::c;
 use super::folio::Held;
 use super::isolated::Isolated;

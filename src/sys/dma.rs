@@ -3,91 +3,20 @@
 //! Copies pages through the dmaengine API.
 
 use super::c;
+use super::dma_channel::{DmaChannel, Lent};
 use super::folio::{FolioRef, Frame};
-use super::isolated::Isolated;
 use super::migrate::{Stage, Transfer};
-use super::system;
-use super::system::GFP_OPTIONAL;
+use super::system::{self, GFP_OPTIONAL};
 use crate::units::PAGE_SIZE;
 use core::mem::ManuallyDrop;
 use core::ptr::{addr_of_mut, null};
 use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
-use kernel::error::from_err_ptr;
 use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::sync::Arc;
 use kernel::types::Opaque;
 
-/// Where a driver falls short of what dmaengine promises.
-#[derive(Clone, Copy)]
-struct Quirks {
-    /// It only logs a failed copy, and calls back as if all had gone well.
-    hides_errors: bool,
-    /// Terminating frees its descriptors, and leaves the engine running.
-    feigns_stop: bool,
-    /// With more copies outstanding it may sleep for a descriptor, for ever if the engine stalls.
-    depth: i32,
-}
-
-impl Quirks {
-    fn of(driver: &[u8]) -> Self {
-        let none = Self { hides_errors: false, feigns_stop: false, depth: i32::MAX };
-        match driver {
-            b"ptdma" | b"ccp" => Self { hides_errors: true, feigns_stop: true, ..none },
-            b"idxd" => Self { depth: 16, ..none },
-            _ => none,
-        }
-    }
-}
-
-/// A channel that can copy memory.
-///
-/// # Invariants
-///
-/// We are its only client until drop.
-#[pin_data(PinnedDrop)]
-pub(crate) struct DmaChannel {
-    raw: *mut c::dma_chan,
-    quirks: Quirks,
-    /// Keeps one flight from cancelling descriptors that another is still setting up.
-    #[pin]
-    turn: Mutex<()>,
-}
-
-// SAFETY: Providers lock their channels themselves.
-unsafe impl Send for DmaChannel {}
-// SAFETY: As above.
-unsafe impl Sync for DmaChannel {}
-
-impl DmaChannel {
-    /// Takes a free channel, which may be a private one. May sleep.
-    pub(crate) fn request() -> Option<Arc<Self>> {
-        // SAFETY: Has no precondition beyond a context that may sleep.
-        let raw = from_err_ptr(unsafe { c::c_dma_request() }).ok()?;
-        // SAFETY: The channel keeps its driver, and so the name, alive.
-        let driver = unsafe { CStr::from_char_ptr(c::c_dma_driver(raw)) };
-        let quirks = Quirks::of(driver.as_bytes());
-        Arc::pin_init(pin_init!(Self { raw, quirks, turn <- new_mutex!(()) }), GFP_OPTIONAL)
-            // SAFETY: The channel is ours, and nothing has taken it over.
-            .inspect_err(|_| unsafe { c::c_dma_release(raw) })
-            .ok()
-    }
-
-    /// Cancels every copy, and says whether the engine has surely stopped. May sleep.
-    fn stop(&self) -> bool {
-        let _turn = self.turn.lock();
-        // SAFETY: The channel is ours.
-        !self.quirks.feigns_stop
-            && unsafe { c::c_dma_can_synchronize(self.raw) && c::c_dma_terminate(self.raw) == 0 }
-    }
-}
-
-#[pinned_drop]
-impl PinnedDrop for DmaChannel {
-    fn drop(self: Pin<&mut Self>) {
-        // SAFETY: The channel is ours.
-        unsafe { c::c_dma_release(self.raw) }
-    }
-}
+/// How much of a page is compared at a time, on the stack.
+const PIECE_WORDS: usize = 32;
 
 /// One page's copy, mapped for the device.
 struct PageCopy {
@@ -100,17 +29,36 @@ struct PageCopy {
 
 /// The residue that drivers report cannot be trusted. So a frame goes out with a seal in
 /// its last word, and a copy that leaves the seal there has stopped short.
-fn seal(frame: &Frame) -> (*mut u64, u64) {
-    let page = frame.folio().call(c::c_folio_address).cast::<u64>();
-    (
-        page.wrapping_byte_add(PAGE_SIZE).wrapping_sub(1),
-        0x5ea1_ed00_c0de_f00d ^ frame.pfn().0 as u64,
-    )
+const SEAL_OFFSET: usize = PAGE_SIZE - 8;
+
+fn seal(frame: &Frame) -> u64 {
+    0x5ea1_ed00_c0de_f00d ^ frame.pfn().0 as u64
 }
 
-fn same_contents(a: FolioRef<'_>, b: FolioRef<'_>) -> bool {
-    // SAFETY: Both are live. A write during the comparison is the watch's to catch.
-    unsafe { c::c_pages_differ(a.raw(), b.raw()) == 0 }
+/// Some words of a base page, unless they are poisoned. A plain load of those would stop the machine.
+fn read<const WORDS: usize>(page: FolioRef<'_>, offset: usize) -> Option<[u64; WORDS]> {
+    let (mut words, start) = ([0; WORDS], page.call(c::c_folio_address));
+    // SAFETY: Both ranges are in bounds, and the page is live. A write meanwhile is the watch's to catch.
+    let whole = offset + 8 * WORDS <= PAGE_SIZE
+        && unsafe {
+            c::c_read_safely(words.as_mut_ptr().cast(), start.byte_add(offset), 8 * WORDS)
+        };
+    whole.then_some(words)
+}
+
+/// Whether `copy` equals `source`, which a poisoned source does not; `None` if the copy is poisoned.
+fn same_contents(source: FolioRef<'_>, copy: FolioRef<'_>) -> Option<bool> {
+    (0..PAGE_SIZE).step_by(8 * PIECE_WORDS).try_fold(true, |same, offset| {
+        let copied = read::<PIECE_WORDS>(copy, offset)?;
+        Some(same && read(source, offset) == Some(copied))
+    })
+}
+
+/// Reports a poisoned frame, and keeps it from ever being used again.
+fn condemn(frame: Frame) {
+    // SAFETY: Takes any frame number, in any context.
+    unsafe { c::c_report_poison(frame.pfn().0) };
+    core::mem::forget(frame);
 }
 
 /// How a flight ended.
@@ -130,13 +78,15 @@ pub(crate) enum Landing {
 /// # Invariants
 ///
 /// Until `over`, the device may write the frames and the provider may call back with `wait`, so
-/// neither is freed, and the channel is not released. The source pages are only read, so they are not held.
+/// neither is freed. The source pages are only read, so they are not held. The channel counts the
+/// flight as hung if `hung`, and else as flying, which keeps `lent` valid.
 pub(crate) struct Flight {
     channel: Arc<DmaChannel>,
-    device: *mut c::device,
+    lent: Lent,
     wait: ManuallyDrop<KBox<Opaque<c::memos_dma_wait>>>,
     copies: KVVec<PageCopy>,
     over: bool,
+    hung: bool,
 }
 
 // SAFETY: Nothing in it is tied to a thread.
@@ -153,18 +103,18 @@ impl Flight {
     ) -> Result<Self> {
         let copies = KVVec::with_capacity(most, GFP_OPTIONAL)?;
         let wait = KBox::new(Opaque::new(c::memos_dma_wait::default()), GFP_OPTIONAL)?;
-        let (raw, _turn) = (channel.raw, channel.turn.lock());
-        // SAFETY: The box is ours and does not move. The channel is ours, so its device is alive.
-        let device = unsafe {
-            c::c_completion_init(addr_of_mut!((*wait.get()).done));
-            c::c_dma_get_device(raw)
-        };
+        // SAFETY: The box is ours and does not move.
+        unsafe { c::c_completion_init(addr_of_mut!((*wait.get()).done)) };
+        let turn = channel.turn.lock();
+        let lent = turn.filter(|_| channel.is_open()).ok_or(ENODEV)?;
+        channel.flying.fetch_add(1, SeqCst);
         let mut flight = Self {
             channel: channel.clone(),
-            device,
+            lent,
             wait: ManuallyDrop::new(wait),
             copies,
             over: false,
+            hung: false,
         };
         // One count of our own keeps the wait open until all are submitted.
         flight.pending().store(1, SeqCst);
@@ -173,13 +123,13 @@ impl Flight {
             .enumerate()
             .filter(|(_, transfer)| transfer.is_armed() && transfer.has_destination());
         for (index, transfer) in ready.take(most) {
-            if !flight.has_room_by(deadline_ms) || flight.submit(raw, index, transfer).is_none() {
+            if !flight.has_room_by(deadline_ms) || flight.submit(index, transfer).is_none() {
                 break;
             }
         }
         // SAFETY: The channel is ours, and `wait` is initialised and has our count.
         unsafe {
-            c::c_dma_issue(raw);
+            c::c_dma_issue(lent.raw);
             c::memos_dma_done(flight.wait.get().cast(), null());
         }
         Ok(flight)
@@ -192,48 +142,40 @@ impl Flight {
 
     /// Waits until the driver can be asked for another descriptor. May sleep.
     fn has_room_by(&self, deadline_ms: u64) -> bool {
-        while self.pending().load(SeqCst) > self.channel.quirks.depth {
+        while self.pending().load(SeqCst) > self.lent.quirks.depth {
             if system::now_ms() >= deadline_ms {
                 return false;
             }
             // SAFETY: The channel is ours.
-            unsafe { c::c_dma_issue(self.channel.raw) };
+            unsafe { c::c_dma_issue(self.lent.raw) };
             system::sleep_us(10);
         }
         true
     }
 
-    pub(crate) fn is_on(&self, channel: &Arc<DmaChannel>) -> bool {
-        Arc::ptr_eq(&self.channel, channel)
-    }
-
     fn map(&self, folio: *mut c::folio, write: bool) -> Option<c::dma_addr_t> {
-        // SAFETY: We hold the device, and the caller a base page.
+        // SAFETY: The channel is ours, and the caller holds a base page.
         unsafe {
-            Some(c::c_dma_map(self.device, folio.cast(), write))
-                .filter(|address| c::c_dma_map_failed(self.device, *address) == 0)
+            Some(c::c_dma_map(self.lent.device, folio.cast(), write))
+                .filter(|address| c::c_dma_map_failed(self.lent.device, *address) == 0)
         }
     }
 
     /// # Safety
     ///
-    /// `address` must come from `map` with the same `write`, and the device must be done with it.
+    /// `address` must come from `map` with the same `write`, the device must be done with it, and the
+    /// channel must still be ours.
     unsafe fn unmap(&self, address: c::dma_addr_t, write: bool) {
         // SAFETY: By the caller's promise.
-        unsafe { c::c_dma_unmap(self.device, address, write) }
+        unsafe { c::c_dma_unmap(self.lent.device, address, write) }
     }
 
-    fn submit<N>(
-        &mut self,
-        channel: *mut c::dma_chan,
-        index: usize,
-        transfer: &mut Transfer<N>,
-    ) -> Option<()> {
-        let (source, destination) =
-            (transfer.source.as_ref()?.folio().raw(), transfer.destination.as_ref()?.folio().raw());
-        let (last_word, seal) = seal(transfer.destination.as_ref()?);
+    fn submit<N>(&mut self, index: usize, transfer: &mut Transfer<N>) -> Option<()> {
+        let (source, frame) =
+            (transfer.source.as_ref()?.folio().raw(), transfer.destination.as_ref()?);
+        let (destination, start) = (frame.folio().raw(), frame.folio().call(c::c_folio_address));
         // SAFETY: The word is in a frame of ours, which no device has yet.
-        unsafe { last_word.write_volatile(seal) };
+        unsafe { start.byte_add(SEAL_OFFSET).cast::<u64>().write_volatile(seal(frame)) };
         let from = self.map(source, false)?;
         let to = self.map(destination, true);
         self.pending().fetch_add(1, SeqCst);
@@ -241,7 +183,7 @@ impl Flight {
         // submitted, which must follow without sleeping. The callback is part of the kernel image, and its
         // argument lasts by the invariant.
         let submitted = to.filter(|to| unsafe {
-            let descriptor = c::c_dma_prepare(channel, *to, from);
+            let descriptor = c::c_dma_prepare(self.lent.raw, *to, from);
             !descriptor.is_null() && {
                 (*descriptor).callback = None;
                 (*descriptor).callback_result = Some(c::memos_dma_done);
@@ -290,38 +232,56 @@ impl Flight {
         } else {
             self.over = self.channel.stop();
             if !self.over {
+                self.give_up();
                 return Landing::Hung(self);
             }
             Landing::Cancelled
         };
         let copies = self.unmap_all();
-        // SAFETY: The word is in a frame of ours, which the device is done with.
-        let sealed =
-            |(last_word, seal): (*mut u64, u64)| unsafe { last_word.read_volatile() } == seal;
-        if matches!(landing, Landing::Copied) && copies.iter().any(|copy| sealed(seal(&copy.frame)))
-        {
+        let sealed = |frame: &Frame| read(frame.folio(), SEAL_OFFSET) == Some([seal(frame)]);
+        if matches!(landing, Landing::Copied) && copies.iter().any(|copy| sealed(&copy.frame)) {
             landing = Landing::Failed;
         }
+        let copied = matches!(landing, Landing::Copied);
         for PageCopy { index, frame, .. } in copies {
             let Some(transfer) = batch.get_mut(index) else { continue };
-            if matches!(landing, Landing::Copied) {
-                let is_source = |source: &Isolated| same_contents(source.folio(), frame.folio());
-                let whole = !self.channel.quirks.hides_errors
-                    || transfer.source.as_ref().is_some_and(is_source);
-                transfer.stage = if whole { Stage::CopiedAhead } else { Stage::Discarded };
+            let whole = match &transfer.source {
+                Some(source) if copied && self.lent.quirks.hides_errors => {
+                    same_contents(source.folio(), frame.folio())
+                }
+                source => read::<1>(frame.folio(), SEAL_OFFSET).map(|_| source.is_some()),
+            };
+            if copied {
+                transfer.stage =
+                    if whole == Some(true) { Stage::CopiedAhead } else { Stage::Discarded };
             }
-            transfer.destination = Some(frame);
+            match whole {
+                Some(_) => transfer.destination = Some(frame),
+                None => condemn(frame),
+            }
         }
         landing
     }
 
-    /// Unmaps the copies of a flight that is over, and hands them out.
+    /// Lets a driver that is being unbound stop waiting for this flight.
+    fn give_up(&mut self) {
+        if !core::mem::replace(&mut self.hung, true) {
+            self.channel.hung.fetch_add(1, SeqCst);
+            self.channel.flying.fetch_sub(1, SeqCst);
+        }
+    }
+
+    /// Unmaps the copies of a flight that is over, and hands them out. If it outlasted its driver, the
+    /// mappings stay: the device's address space may be another's by now.
     fn unmap_all(&mut self) -> KVVec<PageCopy> {
-        for copy in &self.copies {
-            // SAFETY: The flight is over, so the device is done with both.
-            unsafe {
-                self.unmap(copy.from, false);
-                self.unmap(copy.to, true);
+        let turn = self.hung.then(|| self.channel.turn.lock());
+        if !turn.as_ref().is_some_and(|lent| lent.is_none()) {
+            for copy in &self.copies {
+                // SAFETY: The flight is over, and the invariant or the turn keeps the channel ours.
+                unsafe {
+                    self.unmap(copy.from, false);
+                    self.unmap(copy.to, true);
+                }
             }
         }
         core::mem::replace(&mut self.copies, KVVec::new())
@@ -338,15 +298,12 @@ impl Drop for Flight {
         if !self.ends_within(0) && !ending(self) {
             pr_warn!("leaking {} pages that a hung DMA engine may still write\n", self.pages());
             core::mem::forget(core::mem::replace(&mut self.copies, KVVec::new()));
-            // Releasing the channel would free descriptors that the engine may still read.
-            core::mem::forget(self.channel.clone());
-            return;
+            return self.give_up();
         }
         drop(self.unmap_all());
-        // SAFETY: The flight is over, so nothing else uses `wait`, or our reference to the device.
-        unsafe {
-            ManuallyDrop::drop(&mut self.wait);
-            c::c_dma_put_device(self.device);
-        }
+        // SAFETY: The flight is over, so nothing else uses `wait`.
+        unsafe { ManuallyDrop::drop(&mut self.wait) };
+        let count = if self.hung { &self.channel.hung } else { &self.channel.flying };
+        count.fetch_sub(1, SeqCst);
     }
 }

@@ -16,24 +16,44 @@ use super::c;
 use super::folio::FolioRef;
 use super::space::Space;
 use crate::units::Pfn;
-use core::sync::atomic::{fence, AtomicU32, Ordering::SeqCst};
+use core::sync::atomic::{fence, AtomicU32, AtomicUsize, Ordering::SeqCst};
 
-/// Frames share counters, so an exposure can spoil an innocent copy, which is then made again.
-const COUNTERS: usize = 1 << 13;
+/// The watched frames are in a hash table. A batch has 512, so a bucket is hardly ever full; if it is,
+/// the CPU moves the page.
+const BUCKETS: usize = 1 << 10;
+const SLOTS_PER_BUCKET: usize = 8;
 
-static EXPOSURES: [AtomicU32; COUNTERS] = [const { AtomicU32::new(0) }; COUNTERS];
+/// A slot holds this, or a watched frame's key.
+const VACANT: usize = 0;
+/// Added to the key once the frame has been exposed.
+const EXPOSED: usize = 1;
+
+static SLOTS: [AtomicUsize; BUCKETS * SLOTS_PER_BUCKET] =
+    [const { AtomicUsize::new(VACANT) }; BUCKETS * SLOTS_PER_BUCKET];
 static WATCHES: AtomicU32 = AtomicU32::new(0);
 
-fn counter(pfn: Pfn) -> &'static AtomicU32 {
+fn key(pfn: Pfn) -> usize {
+    (pfn.0 + 1) << 1
+}
+
+fn bucket(pfn: Pfn) -> &'static [AtomicUsize] {
     // Frames of one colour agree in their low bits, so mix the high ones in.
-    &EXPOSURES[pfn.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - COUNTERS.ilog2())]
+    let number = pfn.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - BUCKETS.ilog2());
+    &SLOTS[number * SLOTS_PER_BUCKET..][..SLOTS_PER_BUCKET]
+}
+
+/// Reads first, so that unrelated pins do not fight over the bucket's cache line.
+fn replace(slot: &AtomicUsize, old: usize, new: usize) -> bool {
+    slot.load(SeqCst) == old && slot.compare_exchange(old, new, SeqCst, SeqCst).is_ok()
 }
 
 /// Notes that `pfn` may change without a dirty bit. The caller has just taken a reference with a
 /// locked instruction, or holds the page table lock, so either it sees a new watch or that sees it.
 pub(super) fn note(pfn: Pfn) {
     if WATCHES.load(SeqCst) != 0 {
-        counter(pfn).fetch_add(1, SeqCst);
+        for slot in bucket(pfn) {
+            replace(slot, key(pfn), key(pfn) | EXPOSED);
+        }
     }
 }
 
@@ -41,7 +61,7 @@ pub(super) fn note(pfn: Pfn) {
 pub(super) struct Watch {
     space: Space,
     forks: u32,
-    exposures: u32,
+    slot: &'static AtomicUsize,
 }
 
 impl Watch {
@@ -57,12 +77,10 @@ impl Watch {
         if !plain || space.has_secondary_mmu() {
             return None;
         }
+        let slot =
+            bucket(folio.pfn()).iter().find(|slot| replace(slot, VACANT, key(folio.pfn())))?;
         WATCHES.fetch_add(1, SeqCst);
-        let watch = Self {
-            space: space.clone(),
-            forks: space.forks(),
-            exposures: counter(folio.pfn()).load(SeqCst),
-        };
+        let watch = Self { space: space.clone(), forks: space.forks(), slot };
         fence(SeqCst);
         // One reference for the mapping, and one for the isolation.
         (folio.references() == 2).then_some(watch)
@@ -73,7 +91,7 @@ impl Watch {
     pub(super) fn saw_change(&self, folio: FolioRef<'_>) -> bool {
         fence(SeqCst);
         folio.has(c::C_FLAG_DIRTY)
-            || counter(folio.pfn()).load(SeqCst) != self.exposures
+            || self.slot.load(SeqCst) != key(folio.pfn())
             || self.space.forks() != self.forks
             || self.space.has_secondary_mmu()
     }
@@ -81,6 +99,7 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
+        self.slot.store(VACANT, SeqCst);
         WATCHES.fetch_sub(1, SeqCst);
     }
 }

@@ -140,10 +140,10 @@ impl<'a> FolioRef<'a> {
     #[inline]
     pub(super) fn kind(self) -> Kind {
         match () {
-            _ if self.is_hugetlb() => Kind::Hugetlb,
-            _ if self.is_anon() => Kind::Anon,
-            _ if self.has(c::C_FLAG_SWAPBACKED) => Kind::Shmem,
-            _ => Kind::File,
+            () if self.is_hugetlb() => Kind::Hugetlb,
+            () if self.is_anon() => Kind::Anon,
+            () if self.has(c::C_FLAG_SWAPBACKED) => Kind::Shmem,
+            () => Kind::File,
         }
     }
 

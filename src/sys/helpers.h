@@ -8,6 +8,7 @@
 #include <linux/delay.h>
 #include <linux/dma-mapping.h>
 #include <linux/dmaengine.h>
+#include <linux/freezer.h>
 #include <linux/hugetlb.h>
 #include <linux/kthread.h>
 #include <linux/memory-tiers.h>
@@ -210,6 +211,7 @@ CONSTANT(int, MR_COMPACTION, MR_COMPACTION);
 CONSTANT(int, MR_NUMA_MISPLACED, MR_NUMA_MISPLACED);
 CONSTANT(int, MR_DEMOTION, MR_DEMOTION);
 CONSTANT(int, MR_DAMON, MR_DAMON);
+CONSTANT(int, MR_MEMOS, MR_MEMOS);
 FORWARD(int, is_kcompactd, current_is_kcompactd(), void)
 FORWARD(int, migrate_pages,
 	migrate_pages(list, get, put, arg, wait ? MIGRATE_SYNC : MIGRATE_ASYNC, MR_MEMOS, NULL),
@@ -322,6 +324,9 @@ TASK(unsigned long *, bound_epoch, &task->memos.epoch)
 TASK(bool *, base_pages_only, &task->memos.base_pages_only)
 TASK(u64 *, binding, task->memos.binding)
 TASK(int, stop, kthread_stop(task))
+FORWARD(void, set_freezable, (void)set_freezable(), void)
+FORWARD(bool, is_freezing, freezing(current), void)
+FORWARD(bool, try_to_freeze, try_to_freeze(), void)
 FORWARD(void, set_nice, set_user_nice(current, nice), long nice)
 TASK(int, wake, wake_up_process(task))
 FORWARD(struct task_struct *, current, current, void)
@@ -345,13 +350,27 @@ FORWARD(bool, cgroup_holds, task_under_cgroup_hierarchy(task, cgroup),
 
 #include "helpers_targets.h"
 
+/* Devices */
+CONSTANT(unsigned long, BUS_UNBINDING, BUS_NOTIFY_UNBIND_DRIVER);
+#define DEVICE(type, name, call) FORWARD(type, device_##name, call, struct device *device)
+DEVICE(const struct bus_type *, bus, device->bus)
+DEVICE(struct device *, parent, device->parent)
+DEVICE(bool, is_bound, READ_ONCE(device->driver))
+DEVICE(bool, is_idle, device_trylock(device) && (device_unlock(device), true))
+FORWARD(int, device_children, device_for_each_child(device, arg, visit),
+	struct device *device, void *arg, int (*visit)(struct device *, void *))
+FORWARD(int, bus_listen, bus_register_notifier(bus, block),
+	const struct bus_type *bus, struct notifier_block *block)
+FORWARD(int, bus_ignore, bus_unregister_notifier(bus, block),
+	const struct bus_type *bus, struct notifier_block *block)
+
 /* DMA */
 FORWARD(struct dma_chan *, dma_request,
-	dma_request_chan_by_mask(&(dma_cap_mask_t){ { BIT(DMA_MEMCPY) } }), void)
+	__dma_request_channel(&(dma_cap_mask_t){ { BIT(DMA_MEMCPY) } }, filter, arg, NULL),
+	dma_filter_fn filter, void *arg)
 FORWARD(void, dma_release, dma_release_channel(channel), struct dma_chan *channel)
-FORWARD(struct device *, dma_get_device, get_device(dmaengine_get_dma_device(channel)),
-	struct dma_chan *channel)
-FORWARD(void, dma_put_device, put_device(device), struct device *device)
+FORWARD(struct device *, dma_provider, channel->device->dev, struct dma_chan *channel)
+FORWARD(struct device *, dma_device, dmaengine_get_dma_device(channel), struct dma_chan *channel)
 FORWARD(dma_addr_t, dma_map,
 	dma_map_page(device, page, 0, PAGE_SIZE, write ? DMA_FROM_DEVICE : DMA_TO_DEVICE),
 	struct device *device, struct page *page, bool write)
@@ -370,8 +389,9 @@ FORWARD(int, dma_terminate, dmaengine_terminate_sync(channel), struct dma_chan *
 FORWARD(void *, folio_address, folio_address(folio), struct folio *folio)
 FORWARD(bool, dma_can_synchronize, channel->device->device_synchronize, struct dma_chan *channel)
 FORWARD(const char *, dma_driver, dev_driver_string(channel->device->dev), struct dma_chan *channel)
-FORWARD(int, pages_differ, memcmp(folio_address(a), folio_address(b), PAGE_SIZE),
-	struct folio *a, struct folio *b)
+FORWARD(bool, read_safely, !copy_mc_to_kernel(to, from, bytes),
+	void *to, const void *from, size_t bytes)
+FORWARD(void, report_poison, memory_failure_queue(pfn, 0), unsigned long pfn)
 FORWARD(void, completion_init, init_completion(done), struct completion *done)
 FORWARD(bool, completion_wait, wait_for_completion_timeout(done, msecs_to_jiffies(ms)),
 	struct completion *done, unsigned int ms)

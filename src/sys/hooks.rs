@@ -8,6 +8,7 @@ use super::hotplug::Stable;
 use super::node::Gfp;
 use super::{c, exposure};
 use crate::buddy_color::geometry::Geometry;
+use crate::sysmon::marks::Use;
 use crate::sysmon::memory::Access;
 use crate::units::{Node, NodeSet, Pfn};
 use core::ptr::null_mut;
@@ -32,19 +33,10 @@ pub(crate) enum Migrator {
     OtherTiering,
     /// khugepaged, which would copy it into a huge page.
     Collapse,
-    /// memos itself, a user's explicit request, or a need such as hotplug.
+    /// memos itself.
+    Memos,
+    /// A user's explicit request, or a need such as hotplug.
     Entitled,
-}
-
-/// How a folio was used, where no page table shows it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Use {
-    /// By `read()`, `write()` or their kin.
-    Cache,
-    /// Through `get_user_pages()`.
-    Pin,
-    /// Through an entry whose accessed bit reclaim has just taken.
-    Aged,
 }
 
 /// A bound task's request for a user folio.
@@ -169,6 +161,7 @@ impl<T: Hooks> Registration<T> {
             c::C_MR_NUMA_MISPLACED => Migrator::NumaBalancing,
             c::C_MR_DEMOTION | c::C_MR_DAMON => Migrator::OtherTiering,
             c::MEMOS_MR_COLLAPSE => Migrator::Collapse,
+            c::C_MR_MEMOS => Migrator::Memos,
             _ => Migrator::Entitled,
         };
         // SAFETY: This is a hook. The frame has a descriptor, whose node never changes.

@@ -6,14 +6,13 @@
 
 use super::c;
 use super::folio::{self, Held};
-use super::space::{Patience, Space, Walk, REGION_SIZE};
+use super::space::{Patience, Space, Walk};
 use super::task::Confinement;
 use crate::sysmon::memory::{Entry, Kind, Table};
-use crate::units::{Pfn, TABLE_PAGES};
+use crate::units::{Pfn, REGION_SIZE, TABLE_PAGES};
 use kernel::error::to_result;
 use kernel::prelude::*;
 
-#[allow(dead_code)]
 impl Space {
     /// Maps the huge page at `address` by a table of harvested entries, and keeps the folio whole.
     /// It must be one that [`Space::map_whole`] can map again: anonymous, unshared and not mlocked.

@@ -7,6 +7,7 @@ pub(crate) mod cache;
 pub(crate) mod cgroup;
 pub(crate) mod device;
 pub(crate) mod dma;
+pub(crate) mod dma_channel;
 pub(crate) mod exposure;
 pub(crate) mod folio;
 pub(crate) mod hooks;
@@ -25,6 +26,7 @@ pub(crate) mod system;
 pub(crate) mod table;
 pub(crate) mod task;
 pub(crate) mod uapi;
+mod unbind;
 mod walk;
 
 #[allow(

@@ -74,6 +74,22 @@ pub(super) fn zones(node: Node) -> impl Iterator<Item = Zone> {
     zones.filter(|zone| zone.read(c::c_zone_managed) != 0)
 }
 
+/// The node of `pfn`, if that is online memory. For any context.
+#[inline]
+pub(crate) fn of_frame(pfn: Pfn) -> Option<Node> {
+    // SAFETY: The first call takes any number, and an online frame has a descriptor.
+    unsafe { (!c::c_online_page(pfn.0).is_null()).then(|| Node(c::c_pfn_node(pfn.0) as u16)) }
+}
+
+/// The first frame of each aligned block of 512 that `node` has.
+pub(crate) fn blocks(node: Node) -> impl Iterator<Item = Pfn> {
+    let spans = zones(node).map(Zone::frames);
+    let firsts =
+        spans.flat_map(|span| (span.start.0 & !(TABLE_PAGES - 1)..span.end.0).step_by(TABLE_PAGES));
+    // A zone can have holes, and other nodes' memory in them.
+    firsts.map(Pfn).filter(move |first| of_frame(*first) == Some(node))
+}
+
 /// A node's memory, in pages.
 pub(crate) struct Capacity {
     /// All that the page allocator manages.
@@ -163,14 +179,14 @@ pub(crate) fn allocate(node: Node, order: u32, gfp: Gfp) -> Option<Frame> {
 
 /// A free 2 MiB page of `node`'s hugetlb pool, unless all are reserved. The pool never grows for it.
 pub(crate) fn allocate_hugetlb(node: Node) -> Option<Frame> {
+    if !with_memory().contains(node) {
+        return None;
+    }
     // SAFETY: The node exists. We get the only reference, and dropping it refills the pool.
-    with_memory()
-        .contains(node)
-        .then(|| unsafe { Frame::from_raw(c::memos_take_hugetlb(node.0.into())) })?
+    unsafe { Frame::from_raw(c::memos_take_hugetlb(node.0.into())) }
 }
 
 /// What [`allocate_hugetlb`] could take from `node`, in base pages.
-#[allow(dead_code)]
 pub(crate) fn free_hugetlb_pages(node: Node) -> u64 {
     // SAFETY: The node exists, and a pool's counters can be read without its lock.
     let free = || unsafe { c::c_hugetlb_free(node.0.into()) };

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The shadow array: one word for each frame of each memory section that has been online.
+//! The shadow array: one word for each frame, and one for each block of 512, of each memory section
+//! that has been online.
 
 use super::hotplug::Stable;
 use super::{c, folio, node, system};
 use crate::sysmon::memory::{self, Cell};
-use crate::units::{Pfn, PAGE_SHIFT};
+use crate::units::{Pfn, PAGE_SHIFT, TABLE_PAGES};
 use core::mem::size_of;
 use core::ops::Range;
 use core::ptr::null_mut;
@@ -16,7 +17,8 @@ use core::sync::atomic::{
 use kernel::prelude::*;
 
 const SECTION_FRAMES: usize = 1 << c::C_SECTION_SHIFT;
-const GROUP_SECTIONS: usize = 512;
+const GROUP_SECTIONS: usize = 128;
+const GROUP_BLOCKS: usize = GROUP_SECTIONS * SECTION_FRAMES / TABLE_PAGES;
 
 /// Types for which all zeroes is a valid value.
 ///
@@ -26,11 +28,16 @@ const GROUP_SECTIONS: usize = 512;
 unsafe trait Zeroed {}
 
 type Section = [Cell; SECTION_FRAMES];
-type Group = [Lazy<Section>; GROUP_SECTIONS];
+
+/// The blocks' words are kept here, so that a section's size is a power of two.
+struct Group {
+    sections: [Lazy<Section>; GROUP_SECTIONS],
+    blocks: [Cell; GROUP_BLOCKS],
+}
 
 // SAFETY: A cell is an atomic integer.
 unsafe impl Zeroed for Section {}
-// SAFETY: A null `Lazy` is empty.
+// SAFETY: So is a block's word, and a null `Lazy` is empty.
 unsafe impl Zeroed for Group {}
 
 /// A zeroed box that is made at most once, and can be read without a lock in any context.
@@ -98,7 +105,7 @@ impl Shadow {
     fn cover_section(&self, section: usize) -> Result {
         let group =
             self.groups.get(section / GROUP_SECTIONS).ok_or(ERANGE)?.get_or_make(&self.bytes)?;
-        group[section % GROUP_SECTIONS].get_or_make(&self.bytes).map(drop)
+        group.sections[section % GROUP_SECTIONS].get_or_make(&self.bytes).map(drop)
     }
 
     /// Gives `frames` their words. May sleep.
@@ -117,18 +124,10 @@ impl Shadow {
             .try_for_each(|section| self.cover_section(section))
     }
 
-    /// The words of the aligned block of 2^order frames at `first`; none if it has none.
-    #[inline]
-    pub(crate) fn block(&self, first: Pfn, order: u32) -> &[Cell] {
-        let start = first.0 % SECTION_FRAMES;
-        let end = start + (1 << order.min(c::C_SECTION_SHIFT));
-        self.section(first).and_then(|section| section.get(start..end)).unwrap_or_default()
-    }
-
     #[inline]
     fn section(&self, pfn: Pfn) -> Option<&Section> {
         let section = pfn.0 / SECTION_FRAMES;
-        self.groups.get(section / GROUP_SECTIONS)?.get()?[section % GROUP_SECTIONS].get()
+        self.groups.get(section / GROUP_SECTIONS)?.get()?.sections[section % GROUP_SECTIONS].get()
     }
 }
 
@@ -140,5 +139,18 @@ impl memory::Shadow for Shadow {
     #[inline]
     fn cell(&self, pfn: Pfn) -> Option<&Cell> {
         Some(&self.section(pfn)?[pfn.0 % SECTION_FRAMES])
+    }
+
+    #[inline]
+    fn block(&self, pfn: Pfn) -> Option<&Cell> {
+        let block = pfn.0 / TABLE_PAGES;
+        Some(&self.groups.get(block / GROUP_BLOCKS)?.get()?.blocks[block % GROUP_BLOCKS])
+    }
+
+    #[inline]
+    fn cells(&self, first: Pfn, pages: usize) -> &[Cell] {
+        let start = first.0 % SECTION_FRAMES;
+        let end = start + pages.min(SECTION_FRAMES);
+        self.section(first).and_then(|section| section.get(start..end)).unwrap_or_default()
     }
 }

@@ -4,14 +4,12 @@
 
 use super::task::{policy_nodes, Confinement, Task};
 use super::{c, system};
-use crate::units::{NodeSet, PAGE_SIZE, TABLE_PAGES};
+use crate::units::{NodeSet, PAGE_SIZE};
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
 use kernel::prelude::*;
 
-/// The bytes that one page table maps.
-pub(crate) const REGION_SIZE: usize = TABLE_PAGES * PAGE_SIZE;
 /// Beyond every user address, and far from overflowing.
 pub(crate) const ADDRESS_LIMIT: usize = 1 << 56;
 /// The loop gives up on a lock after so many tries, so that one stuck process cannot stop it.

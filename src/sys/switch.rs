@@ -189,7 +189,8 @@ pub(crate) fn switch<N>(
 
 /// Unlocks the claimed folios. Of the pages that moved, lists the new frames and frees the old ones.
 fn retire<N>(claims: &[Claim], group: &mut [Transfer<N>]) {
-    let (mut references, mut moved) = ([[null_mut(); 2]; SWITCH_PAGES], 0);
+    let mut references = [[null_mut(); 2]; SWITCH_PAGES];
+    let mut moved = 0;
     for claim in claims {
         let transfer = &mut group[claim.index];
         let Some((from, to)) = folios(transfer).map(|(from, to)| (from.raw(), to.raw())) else {

@@ -16,7 +16,8 @@ pub(crate) trait Files: Send + Sync {
     /// Names one file.
     type Id: Copy + Send + Sync;
 
-    /// Writes the file's text, which is cut at the last line that fits a page.
+    /// Writes the file's text, which is cut at the last line that fits a page. Any other failure
+    /// is for want of memory.
     fn show(&self, id: Self::Id, out: &mut dyn fmt::Write) -> fmt::Result;
     /// Takes what a user wrote.
     fn store(&self, id: Self::Id, text: &[u8]) -> Result;
@@ -33,10 +34,12 @@ struct File<T: Files> {
 struct Page<'a> {
     bytes: &'a mut [u8],
     len: usize,
+    overflowed: bool,
 }
 
 impl fmt::Write for Page<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.overflowed |= self.len + text.len() > self.bytes.len();
         self.bytes
             .get_mut(self.len..self.len + text.len())
             .ok_or(fmt::Error)?
@@ -118,8 +121,11 @@ impl<T: Files> Tree<T> {
         let (file, bytes) = unsafe {
             (&*attribute.cast::<File<T>>(), core::slice::from_raw_parts_mut(buffer, PAGE_SIZE - 1))
         };
-        let mut page = Page { bytes, len: 0 };
+        let mut page = Page { bytes, len: 0, overflowed: false };
         if file.files.show(file.id, &mut page).is_err() {
+            if !page.overflowed {
+                return ENOMEM.to_errno() as isize;
+            }
             page.len = page.bytes[..page.len]
                 .iter()
                 .rposition(|byte| *byte == b'\n')

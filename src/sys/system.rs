@@ -58,6 +58,11 @@ pub(crate) fn now_ms() -> u64 {
     kernel::time::Ktime::ktime_get().to_ms().unsigned_abs()
 }
 
+/// The same, more finely.
+pub(crate) fn now_us() -> u64 {
+    kernel::time::Ktime::ktime_get().to_ns().unsigned_abs() / 1000
+}
+
 /// The CPU time of the calling thread.
 pub(crate) fn cpu_us() -> u64 {
     // SAFETY: The current task is alive.
@@ -68,6 +73,24 @@ pub(crate) fn cpu_us() -> u64 {
 pub(crate) fn set_nice(nice: isize) {
     // SAFETY: The current task is alive, and the kernel checks the range.
     unsafe { c::c_set_nice(nice) }
+}
+
+/// Lets the freezer ask the calling kthread to stand still, as it does before a suspend.
+pub(crate) fn set_freezable() {
+    // SAFETY: Changes only the current task's flags.
+    unsafe { c::c_set_freezable() }
+}
+
+/// Whether the freezer waits for the calling thread.
+pub(crate) fn is_freezing() -> bool {
+    // SAFETY: The current task is alive.
+    unsafe { c::c_is_freezing() }
+}
+
+/// If so, sleeps until the thaw. Call it with no lock held.
+pub(crate) fn try_to_freeze() {
+    // SAFETY: Has no precondition beyond a context that may sleep.
+    unsafe { c::c_try_to_freeze() };
 }
 
 /// Sleeps, more finely than the timer tick.

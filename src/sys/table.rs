@@ -385,6 +385,12 @@ impl memory::Entry for Entry<'_> {
     }
 
     #[inline(always)]
+    fn node_if_plain(&self) -> Option<Node> {
+        // SAFETY: The entry maps a normal page, and its table is locked.
+        unsafe { FolioRef::plain(self.pfn) }.map(FolioRef::node)
+    }
+
+    #[inline(always)]
     fn harvest_if_plain(&self) -> Option<Node> {
         // SAFETY: The entry maps a normal page, and its table is locked.
         let folio = unsafe { FolioRef::plain(self.pfn) }?;

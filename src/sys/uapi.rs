@@ -6,15 +6,15 @@ use super::c;
 use kernel::types::{AsBytes, FromBytes};
 
 pub(crate) use c::{
-    memos_migrate as Migrate, memos_page as Page, memos_read_pages as ReadPages,
-    memos_read_targets as ReadTargets, memos_resource as Resource,
+    memos_explanation as Explanation, memos_migrate as Migrate, memos_page as Page,
+    memos_read_pages as ReadPages, memos_read_targets as ReadTargets, memos_resource as Resource,
     memos_resource_set as ResourceSet, memos_target as Target, memos_watch as Watch,
     C_IOC_ALLOC_RESOURCE as ALLOC_RESOURCE, C_IOC_ALLOC_RESOURCE_SET as ALLOC_RESOURCE_SET,
-    C_IOC_MIGRATE as MIGRATE, C_IOC_READ_PAGES as READ_PAGES, C_IOC_READ_TARGETS as READ_TARGETS,
-    C_IOC_WATCH as WATCH, MEMOS_CHANNEL_NONE as CHANNEL_NONE, MEMOS_MIGRATE_WHOLE as MIGRATE_WHOLE,
-    MEMOS_PAGE_BOUND as PAGE_BOUND, MEMOS_PAGE_HOT as PAGE_HOT, MEMOS_PAGE_SHARED as PAGE_SHARED,
-    MEMOS_TARGET_PID as TARGET_PID, MEMOS_WATCH_NO_MIGRATE as WATCH_NO_MIGRATE,
-    MEMOS_WATCH_PROCESS as WATCH_PROCESS,
+    C_IOC_EXPLAIN as EXPLAIN, C_IOC_MIGRATE as MIGRATE, C_IOC_READ_PAGES as READ_PAGES,
+    C_IOC_READ_TARGETS as READ_TARGETS, C_IOC_WATCH as WATCH, MEMOS_CHANNEL_NONE as CHANNEL_NONE,
+    MEMOS_MIGRATE_WHOLE as MIGRATE_WHOLE, MEMOS_PAGE_BOUND as PAGE_BOUND,
+    MEMOS_PAGE_HOT as PAGE_HOT, MEMOS_PAGE_SHARED as PAGE_SHARED, MEMOS_TARGET_PID as TARGET_PID,
+    MEMOS_WATCH_NO_MIGRATE as WATCH_NO_MIGRATE, MEMOS_WATCH_PROCESS as WATCH_PROCESS,
 };
 
 /// The sizes are the sums of the fields' sizes. They are part of the interface, too.
@@ -33,6 +33,7 @@ plain_data! {
     ResourceSet: 40,
     Migrate: 224,
     Page: 24,
+    Explanation: 48,
     ReadPages: 64,
     Target: 8,
     ReadTargets: 32,

@@ -2,12 +2,12 @@
 
 //! The walk over an address space's page tables.
 
-use super::space::{Patience, Space, Walk, ADDRESS_LIMIT, REGION_SIZE};
+use super::space::{Patience, Space, Walk, ADDRESS_LIMIT};
 use super::table::{Region, Table};
 use super::task::Confinement;
 use super::{c, system};
 use crate::sysmon::memory::Region as _;
-use crate::units::TABLE_PAGES;
+use crate::units::{REGION_SIZE, TABLE_PAGES};
 use core::cell::Cell;
 use core::ops::Range;
 use kernel::prelude::*;

@@ -58,9 +58,7 @@ impl Cgroups {
             limits: target.limits,
         });
         let mut declared = KVec::new();
-        present
-            .filter_map(change)
-            .chain(added)
+        Iterator::chain(present.filter_map(change), added)
             .try_for_each(|one| declared.push(one, GFP_KERNEL))?;
         let mut table = KVec::from_elem(Tenant::default(), TenantId::COUNT, GFP_KERNEL)?;
         let claim = tenant::resolve(&declared, self.dram_pages, &mut table);
@@ -74,8 +72,10 @@ impl Cgroups {
         let (resolved, namespace) = (spelling::resolve(text).ok(), Namespace::of_caller()?);
         let found = self.targets.iter().position(|target| match &resolved {
             Some(path) => path.as_bytes() == target.path.as_bytes(),
-            None => CString::try_from_fmt(fmt!("{}", namespace.spell(target.path.as_bytes())))
-                .is_ok_and(|spelt| spelt.as_bytes() == text.as_bytes()),
+            None => {
+                CString::try_from_fmt(kernel::fmt!("{}", namespace.spell(target.path.as_bytes())))
+                    .is_ok_and(|spelt| spelt.as_bytes() == text.as_bytes())
+            }
         });
         found.ok_or_else(|| refuse!(ENOENT, "cgroup {text:?} is not a target"))
     }

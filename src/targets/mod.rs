@@ -12,8 +12,6 @@ mod spelling;
 mod usage;
 mod watches;
 
-#[allow(unused_imports)]
-pub(crate) use crate::sys::task::current_tenant;
 pub(crate) use process::Process;
 
 use crate::abi::tenant::Tenant;
@@ -52,7 +50,7 @@ struct Rules {
 }
 
 impl Rules {
-    /// Also leaves the answer in the process, for [`current_tenant`].
+    /// Also leaves the answer in the process, for `current_tenant`.
     fn tenant_of(&self, thread: TaskRef<'_>, rcu: &Rcu) -> Option<TenantId> {
         let owner = self.cgroups.holder(thread, rcu);
         let owner = owner.or_else(|| self.watches.covers(thread).then_some(TenantId::PIDS));
@@ -149,7 +147,6 @@ impl Targets {
     }
 
     /// Fills `out`, by [`TenantId`], with the effective limits. May sleep.
-    #[allow(dead_code)]
     pub(crate) fn tenants(&self, out: &mut [Tenant]) {
         let rules = self.rules.lock();
         for (tenant, id) in out.iter_mut().zip(0..=u8::MAX) {
@@ -158,7 +155,6 @@ impl Targets {
     }
 
     /// Notes where the tenant's own pages are, without those of the tenants nested in it.
-    #[allow(dead_code)]
     pub(crate) fn report(&self, id: TenantId, fast_pages: u64, slow_pages: u64) {
         if let Some(usage) = self.usages.get(id.index()) {
             usage.fast.store(fast_pages, Relaxed);

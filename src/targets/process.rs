@@ -3,12 +3,10 @@
 //! One process: its address space, and where its threads let its pages be.
 
 use crate::refuse;
-use crate::sys::node;
 use crate::sys::space::{Patience, Space};
 use crate::sys::table::Region;
 use crate::sys::task::{Confinement, Rcu, Task, TaskRef};
-use crate::sysmon::sampler;
-use crate::sysmon::table::Sweeps;
+use crate::sysmon::memory;
 use crate::units::{Node, NodeSet, TenantId};
 use core::ops::Range;
 use kernel::prelude::*;
@@ -21,14 +19,12 @@ pub(crate) struct Process {
     /// The node on which its threads have lately had the most CPU time.
     pub(crate) home: Node,
     /// The innermost cgroup target that holds it.
-    #[allow(dead_code)]
     pub(crate) tenant: TenantId,
-    pub(crate) sweeps: Sweeps,
 }
 
 impl Process {
     pub(super) fn of(thread: Task, home: Node, tenant: TenantId) -> Option<Self> {
-        Some(Self { space: Space::of(&thread)?, home, tenant, sweeps: Sweeps::default(), thread })
+        Some(Self { space: Space::of(&thread)?, home, tenant, thread })
     }
 
     /// Nothing tells which thread a page is for, so it may go only where all of them allow.
@@ -59,17 +55,18 @@ impl AsRef<Space> for Process {
     }
 }
 
-impl sampler::Process for Process {
+impl memory::Process for Process {
     fn home(&self) -> Node {
         self.home
     }
 
-    fn nearest(&self, nodes: NodeSet) -> Option<Node> {
-        node::nearest(self.home, nodes)
+    fn tenant(&self) -> TenantId {
+        self.tenant
     }
 
-    fn sweeps(&self) -> Sweeps {
-        self.sweeps
+    fn allowed_nodes(&self) -> NodeSet {
+        let Confinement { cpuset, policy } = self.confinement();
+        cpuset.and(policy)
     }
 }
 

@@ -126,6 +126,34 @@ struct memos_read_pages {
 	__u64 reserved[2];
 };
 
+/* Why a page moves or stays. */
+#define MEMOS_REASON_UNSEEN	0	/* no pass has seen it yet */
+#define MEMOS_REASON_UNTIERED	1	/* tiering is off, or its node is in no tier */
+#define MEMOS_REASON_BOUND	2	/* a binding holds it */
+#define MEMOS_REASON_POLICY	3	/* a cpuset or memory policy holds it */
+#define MEMOS_REASON_PINNED	4	/* pinned for I/O */
+#define MEMOS_REASON_TOO_COLD	5	/* its use would not repay a move */
+#define MEMOS_REASON_OUTBID	6	/* its use would not repay making room */
+#define MEMOS_REASON_PROMOTING	7	/* its use repays a move to DRAM */
+#define MEMOS_REASON_IN_USE	8	/* in DRAM, and in use */
+#define MEMOS_REASON_NOT_NEEDED	9	/* idle in DRAM, until its frame is wanted */
+
+/*
+ * MEMOS_IOC_EXPLAIN is MEMOS_IOC_READ_PAGES with an array of these. Rates and
+ * prices are for each 4 KiB, as of the last pass. A line is 64 bytes.
+ */
+struct memos_explanation {
+	__u64 address;
+	__u64 read_millilines_per_s;
+	__u64 written_millilines_per_s;
+	__u64 saving_ns;	/* what DRAM saves it, or would */
+	__u64 cost_ns;		/* the saving that it needs to enter DRAM, or to stay */
+	__u32 pages;		/* 1, or 512 for a huge page */
+	__u16 node;
+	__u8 channel_id;
+	__u8 reason;
+};
+
 /* It is a pid target, whatever else makes it a target. */
 #define MEMOS_TARGET_PID	1
 
@@ -162,5 +190,6 @@ struct memos_watch {
 #define MEMOS_IOC_READ_PAGES		_IOWR(MEMOS_IOC_MAGIC, 4, struct memos_read_pages)
 #define MEMOS_IOC_READ_TARGETS		_IOWR(MEMOS_IOC_MAGIC, 5, struct memos_read_targets)
 #define MEMOS_IOC_WATCH			_IOW(MEMOS_IOC_MAGIC, 6, struct memos_watch)
+#define MEMOS_IOC_EXPLAIN		_IOWR(MEMOS_IOC_MAGIC, 7, struct memos_read_pages)
 
 #endif /* _UAPI_MEMOS_H */

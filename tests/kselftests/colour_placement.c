@@ -110,7 +110,7 @@ CASE(idle_pages_make_room_in_the_stream_slab)
 	memos_unload();
 
 	load_with_small_cache();
-	set_knob("idle_demote_ms", 0);
+	set_knob("reserve_slabs", 1);
 	add_target(getpid());
 	add_target(stream->pid);
 	WAIT_FOR_OP(percent_in(stream, ONLY(0)), >=, 99);
@@ -151,6 +151,7 @@ CASE(the_stream_slab_grows_when_full_and_shrinks_again)
 	struct sweeper *stream = spawn_sweeper(MEMOS_CHANNEL_NVM, slab_pages * 5 / 4);
 
 	load_with_small_cache();
+	set_knob("reserve_slabs", 1);
 	set_knob("channel_placement", 0);
 	add_target(stream->pid);
 	WAIT_FOR_OP(percent_in(stream, ONLY(0) | ONLY(1)), >=, 99);
@@ -260,7 +261,8 @@ CASE(promoted_pages_go_to_the_coldest_banks_outside_the_reserved_slabs)
 	workload_assign(busy, READ_HOT, 0, busy->pages);
 	workload_start(busy);
 	never_rest();
-	set_knob("idle_demote_ms", 0);
+	set_knob("bank_placement", 1);
+	set_knob("reserve_slabs", 1);
 	set_knob("migrate_enabled", 0);
 	workload_assign(work, WRITE_HOT, 0, work->pages);
 	workload_start(work);
@@ -282,6 +284,8 @@ CASE(rarely_touched_pages_are_demoted_into_the_last_slabs)
 
 	load_geometry(&paper);
 	never_rest();
+	set_knob("bank_placement", 1);
+	set_knob("reserve_slabs", 1);
 	set_knob("idle_demote_ms", 200);
 	add_target(getpid());
 	WAIT_FOR_OP(pages_on_node(0, base, few, NVM_NODE), ==, few);

@@ -1,13 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
-// guest: --fast 512M --slow 256M
+// guest: --fast 512M --slow 256M --append mce=recovery --flavour debug
 // guest faults: --fast 512M --slow 256M
 // guest faults: --fast 512M --slow 256M --iommu
+// guest hung: --fast 512M --slow 256M --append dma_debug=off
 /* Which engine moves a page, and engines that misbehave. */
 #include <sys/mman.h>
+#include <sys/uio.h>
 
 #include "migration.h"
+#include "colours.h"
 
 #define BATCH	512L
+
+/* softdma's two drivers, each with its device. */
+#define FUNCTION	"/sys/bus/pci/drivers/softdma/", "0000:00:1f.3"
+#define QUEUE		"/sys/bus/platform/drivers/softdma-queue/", "softdma-queue"
 
 static long frames_before;
 
@@ -133,7 +140,7 @@ CASE(driver_that_waits_for_descriptors_gets_few_at_a_time)
 {
 	struct workload *work = workload_new(BATCH, DRAM_NODE);
 
-	softdma_load("driver_name=idxd no_terminate=1");
+	softdma_load("driver_name=idxd no_terminate=1 unordered=1");
 	memos_load("");
 	set_knob("dma_timeout_ms", 10000);
 	CHECK_OP(move_workload(work, NVM_NODE, MEMOS_ENGINE_DMA).dma_copied, ==, BATCH);
@@ -349,31 +356,148 @@ CASE(cpu_moves_written_pages_while_dma_copies_the_rest)
 	conclude(work, DRAM_NODE);
 }
 
-static int slab_of(uint64_t address)
-{
-	return address >> 15 & 15;
-}
-
-static int bank_of(uint64_t address)
-{
-	return (address >> 12 & 7) | (address >> 20 & 3) << 3;
-}
-
 CASE(dma_destinations_are_coloured)
 {
-	struct workload *work = prepare("geometry=paper", 256, DRAM_NODE);
+	struct workload *work = workload_new(256, DRAM_NODE);
 	struct memos_migrate request = move_request(work->base, 256, NVM_NODE, MEMOS_ENGINE_DMA);
 
-	request.cache_slabs = 1 << 3 | 1 << 9;
-	request.banks = 1 << 5 | 1 << 20;
+	softdma_load("");
+	load_geometry(&paper);
+	set_knob("dma_timeout_ms", 10000);
+	frames_before = free_frames(NVM_NODE);
+	request.cache_slabs = ONLY(3) | ONLY(9);
+	request.banks = ONLY(5) | ONLY(20);
 	CHECK_OP(move_now(request).dma_copied, ==, work->pages);
-	for (long page = 0; page < work->pages; page++) {
-		uint64_t address = physical_address(0, work->base + page * PAGE);
-
-		CHECK(request.cache_slabs >> slab_of(address) & 1);
-		CHECK(request.banks >> bank_of(address) & 1);
-	}
+	CHECK_OP(pages_within(0, work->base, 256, request.cache_slabs, request.banks), ==, 256);
 	conclude(work, NVM_NODE);
+}
+
+static void pin_own_pages(void *rounds)
+{
+	struct workload *own = workload_new(8 * BATCH, DRAM_NODE);
+	struct iovec remote = { own->base, own->pages * PAGE };
+	struct iovec local = { map_anonymous(own->pages), remote.iov_len };
+
+	for (;; __atomic_add_fetch((long *)rounds, 1, __ATOMIC_SEQ_CST))
+		MUST(process_vm_readv(getpid(), &local, 1, &remote, 1, 0));
+}
+
+CASE(field_30_pins_of_another_process_discard_no_copy)
+{
+	long *rounds = shared_memory(sizeof(*rounds)), seen;
+	struct workload *work;
+	struct move *move;
+
+	spawn(pin_own_pages, rounds);
+	work = prepare("", BATCH, DRAM_NODE);
+	softdma_set("hold", 1);
+	move = move_begin(move_request(work->base, BATCH, NVM_NODE, MEMOS_ENGINE_DMA));
+	WAIT_FOR_OP(softdma_get("held"), ==, BATCH);
+	seen = *rounds;
+	WAIT_FOR_OP(*rounds, >=, seen + 2);
+	softdma_set("hold", 0);
+	CHECK_OP(move_end(move), ==, 0);
+	CHECK_OP(move->request.dma_discarded, ==, 0);
+	CHECK_OP(move->request.dma_copied, ==, BATCH);
+	conclude(work, NVM_NODE);
+}
+
+static void tell_driver(const char *verb, const char *driver, const char *device)
+{
+	write_text(format("%s%s", driver, verb), device);
+}
+
+static void unbind_during_the_copy(void *argument)
+{
+	const char **names = argument;
+
+	WAIT_FOR_OP(softdma_get("held"), ==, BATCH);
+	tell_driver("unbind", names[0], names[1]);
+}
+
+/* The unbinding waits for a batch in flight. The CPU then stands in until the driver is back. */
+static void outlive(const char *driver, const char *device)
+{
+	struct workload *work = prepare("", BATCH, DRAM_NODE);
+	const char *names[2] = { driver, device };
+	struct move *move;
+	pid_t unbinder;
+
+	MUST(madvise(work->base, work->pages * PAGE, MADV_DONTFORK));
+	/* A fork during the copy would discard it. */
+	unbinder = spawn(unbind_during_the_copy, names);
+	softdma_set("hold", 1);
+	move = move_begin(move_request(work->base, BATCH, NVM_NODE, MEMOS_ENGINE_DMA));
+	WAIT_FOR_OP(gauge("dma_channels"), <, 4);
+	softdma_set("hold", 0);
+	CHECK_OP(move_end(move), ==, 0);
+	CHECK_OP(move->request.dma_copied, ==, BATCH);
+	join(unbinder);
+
+	CHECK(dma_is("no_channel"));
+	CHECK_OP(move_workload(work, DRAM_NODE, MEMOS_ENGINE_DMA).cpu_copied, ==, BATCH);
+	tell_driver("bind", driver, device);
+	CHECK_OP(move_workload(work, NVM_NODE, MEMOS_ENGINE_DMA).dma_copied, ==, BATCH);
+	CHECK_OP(gauge("dma_channels"), ==, 4);
+	conclude(work, NVM_NODE);
+}
+
+CASE_ON(faults, channels_go_back_before_their_device_is_unbound)
+{
+	outlive(FUNCTION);
+}
+
+CASE(channels_go_back_before_their_queue_is_unbound)
+{
+	outlive(QUEUE);
+}
+
+/* Moves a batch of which the first copy meets poison, on an engine whose copies are compared. */
+static struct memos_migrate move_into_poison(struct workload *work, int side, int channel)
+{
+	long corrupted = read_field("/proc/meminfo", "HardwareCorrupted:");
+	struct memos_migrate result;
+
+	softdma_load(format("driver_name=ptdma mute=1 channels=1 poison=%d", side));
+	memos_load("");
+	set_knob("dma_timeout_ms", 10000);
+	result = move_workload(work, channel, MEMOS_ENGINE_DMA);
+	WAIT_FOR_OP(read_field("/proc/meminfo", "HardwareCorrupted:"), >, corrupted);
+	return result;
+}
+
+CASE(a_poisoned_source_stays_behind_and_is_reported)
+{
+	struct workload *work = workload_new(64, NVM_NODE);
+
+	CHECK_OP(move_into_poison(work, 1, DRAM_NODE).dma_copied, ==, work->pages - 1);
+	CHECK_OP(pages_on_node(0, work->base + PAGE, work->pages - 1, DRAM_NODE), ==, work->pages - 1);
+}
+
+CASE(a_poisoned_destination_is_reported_and_replaced)
+{
+	struct workload *work = workload_new(64, DRAM_NODE);
+
+	CHECK_OP(move_into_poison(work, 2, NVM_NODE).dma_discarded, ==, 1);
+	CHECK_OP(count_on(work, IDLE, NVM_NODE), ==, work->pages);
+	workload_verify(work);
+}
+
+/* The frames stay mapped and lost until the next boot, which DMA debugging would report. */
+CASE_ON(hung, a_hung_engine_can_be_unbound_and_started_anew)
+{
+	struct workload *work = prepare("", BATCH, DRAM_NODE);
+
+	abandon(work);
+	tell_driver("unbind", QUEUE);
+	CHECK(dma_is("no_channel"));
+	CHECK_OP(gauge("dma_quarantined_pages"), ==, BATCH);
+	softdma_set("hang", 0);
+	tell_driver("bind", QUEUE);
+	set_knob("dma_timeout_ms", 10000);
+	set_knob("dma_channels", 4);
+	CHECK_OP(move_workload(work, DRAM_NODE, MEMOS_ENGINE_DMA).dma_copied, ==, BATCH);
+	workload_verify(work);
 }
 
 /* Last in its guest: the frames and the channels are lost until the next boot. */

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 // guest: --fast 512M --slow 512M
 /* Each verb of memosctl against the real module. */
+#include <sched.h>
 #include <signal.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
@@ -215,7 +216,7 @@ CASE(record_only_watches_and_report_sizes_dram)
 	/* The workload writes 1024 KiB, and a little more to keep its books. */
 	CHECK_OP(number_after(summary, "hold the written pages: "), >=, 800);
 	CHECK_OP(number_after(summary, "hold the written pages: "), <, 1024);
-	check_refused("memosctl record /tmp/a.rec", "exists");
+	check_refused(format("memosctl record --pid %d /tmp/a.rec", work->pid), "exists");
 }
 
 CASE(a_recording_ends_with_its_process_or_opens_after_a_crash)
@@ -261,4 +262,85 @@ CASE(top_runs_on_a_terminal_and_restores_it)
 	WAIT_FOR(screen_matches("^restored"));
 	CHECK(!screen_matches("Cache slabs"));
 	CHECK_TEXT(shell("memosctl top --once --interval 0.1"), "hot WD");
+}
+
+static char *explain(struct workload *work, long page)
+{
+	return shell(format("memosctl why %d %p", getpid(), work->base + page * PAGE));
+}
+
+CASE(why_names_the_reason_for_a_process_and_for_a_page)
+{
+	struct workload *work = workload_new(4 * MIB_PAGES, NVM_NODE);
+
+	set_range_policy(work->base, 1, MPOL_BIND, NODE(NVM_NODE));
+	workload_assign(work, WRITE_HOT, 0, MIB_PAGES);
+	workload_start(work);
+	memos_load("");
+	CHECK_TEXT(explain(work, 1), "is no target");
+	add_target(getpid());
+	wait_for_writes_on(work, DRAM_NODE);
+	CHECK_TEXT(explain(work, 0), "policy: ");
+	WAIT_FOR(strstr(explain(work, 1), "in_use: "));
+	CHECK_TEXT(explain(work, 2 * MIB_PAGES), "too_cold: ");
+	shell(format("memosctl why %d --json | jq -e '%s'", getpid(),
+		     ".groups[] | select(.reason == \"in_use\") | .written_lines_per_s > 1000"));
+	check_refused(format("memosctl why %d 1000", getpid()), "no page");
+	check_refused("memosctl why 4000000", "4000000");
+}
+
+static void stay_in_new_cgroup_namespace(void *unused)
+{
+	MUST(unshare(CLONE_NEWCGROUP));
+	shell("memosctl target add --cgroup /");
+	CHECK_TEXT(shell("memosctl status"), format("%d", getpid()));
+	CHECK(!activity_is("no_target"));
+	shell("memosctl target remove --cgroup /");
+}
+
+CASE(field_32_status_in_a_container_shows_the_target)
+{
+	cgroup_create("/container");
+	cgroup_enter("/container", getpid());
+	memos_load("");
+	join(spawn(stay_in_new_cgroup_namespace, NULL));
+}
+
+CASE(field_33_the_busy_one_of_many_processes_is_shown_and_left_a_target)
+{
+	struct workload *work;
+
+	memos_load("");
+	set_knob("enabled", 0);
+	add_target(getpid());
+	/* Long pids fill targets/pids with fewer processes. */
+	write_text("/proc/sys/kernel/pid_max", "4000000");
+	write_text("/proc/sys/kernel/ns_last_pid", "3000000");
+	for (int count = 0; count < 560; count++)
+		spawn(stay_idle, NULL);
+	work = spawn_scattered_writer(NVM_NODE);
+	CHECK(!is_target(work->pid));
+	CHECK_TEXT(shell("memosctl status"), format("%d", work->pid));
+	set_knob("enabled", 1);
+	shell(format("memosctl record --pid %d --duration 0.1 /tmp/one.rec", work->pid));
+	CHECK_OP(memos_try_write("targets/remove_pid", format("%d", work->pid)), ==, 0);
+}
+
+CASE(recordings_that_overlap_or_are_killed_leave_nothing_behind)
+{
+	pid_t watched = spawn(stay_idle, NULL), recorders[2];
+
+	memos_load("");
+	for (int at = 0; at < 2; at++) {
+		recorders[at] = spawn(become, format("memosctl record --no-migrate --pid %d /tmp/%d",
+						     watched, at));
+		WAIT_FOR_OP(gauge("migration_pauses"), ==, at + 1);
+	}
+	WAIT_FOR(is_target(watched));
+	signal_and_wait(recorders[0], SIGKILL);
+	CHECK(activity_is("migration_off"));
+	signal_and_wait(recorders[1], SIGKILL);
+	CHECK(activity_is("no_target"));
+	CHECK_OP(gauge("migration_pauses"), ==, 0);
+	CHECK_OP(knob("migrate_enabled"), ==, 1);
 }

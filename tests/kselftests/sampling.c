@@ -173,13 +173,13 @@ static long kernel_heap_bytes(void)
 }
 
 /* The guest has a hole of nearly 4 GiB between its nodes, which must cost nothing. */
-CASE(the_shadow_takes_at_most_4_bytes_a_frame)
+CASE(the_shadow_takes_about_8_bytes_a_frame)
 {
 	long block_pages = 128 * MIB_PAGES;
 	/* Firmware keeps a few frames of the memory blocks. */
 	long frames = (present_frames() + block_pages - 1) / block_pages * block_pages;
-	/* The index of the blocks does not grow with the frames: a page covers 64 GiB. */
-	long index_bytes = 2 * PAGE, code_and_lists = 2 * MIB, taken;
+	/* Each 16 GiB of addresses with memory in them takes 65 KiB more. */
+	long index_bytes = 18 * PAGE, code_and_lists = 2 * MIB, taken;
 
 	start_scattered_writer(NVM_NODE);
 	start_scattered_writer(DRAM_NODE);
@@ -191,8 +191,8 @@ CASE(the_shadow_takes_at_most_4_bytes_a_frame)
 	ksft_print_msg("%ld frames, %ld bytes of shadow, %ld bytes more kernel heap\n", frames,
 		       gauge("shadow_bytes"), taken);
 	CHECK_OP(gauge("shadow_bytes"), >, 0);
-	CHECK_OP(gauge("shadow_bytes"), <=, 4 * frames + index_bytes);
-	CHECK_OP(taken, <=, 4 * frames + code_and_lists);
+	CHECK_OP(gauge("shadow_bytes"), <=, 8 * frames + index_bytes);
+	CHECK_OP(taken, <=, 8 * frames + code_and_lists);
 }
 
 /* Idle page tracking asks the same question as reclaim: was the page referenced? */

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-// guest: --fast 512M --slow 256M --disk 4M
+// guest: --fast 512M --slow 256M --disk 4M --flavour debug
 /*
  * softdma holds every copy open at its middle. Each case then changes the
  * half that is already copied, by another route, and lets the move go on.

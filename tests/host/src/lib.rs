@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The very files that the module is built from, with the host's heap under them.
+//! The very files that the module is built from, with the host's heap under them, and a model to
+//! run them on.
 
 // The kernel's oldest compiler lacks what these lints suggest.
 #![allow(clippy::manual_is_multiple_of, clippy::unnecessary_map_or)]
@@ -17,8 +18,12 @@ pub mod migrate;
 pub mod sort;
 #[path = "../../../sysmon/mod.rs"]
 pub mod sysmon;
+#[path = "../../../src/tuning.rs"]
+pub mod tuning;
 #[path = "../../../src/units.rs"]
 pub mod units;
+
+pub mod model;
 
 /// Stands in for `src/heap.rs`.
 pub mod heap {

@@ -47,7 +47,7 @@ fn buddy_of(frame: Pfn, order: usize, mobility: Mobility) -> Block {
 }
 
 fn preference(block: &Block) -> (Option<usize>, usize) {
-    (Mobility::ALL.iter().position(|mobility| *mobility == block.mobility), block.order)
+    (Mobility::USABLE.iter().position(|mobility| *mobility == block.mobility), block.order)
 }
 
 impl Zone {
@@ -76,7 +76,7 @@ impl Zone {
 
     fn remove(&mut self, first: Pfn) -> Block {
         let block = self.free.remove(&first).unwrap();
-        self.lists.remove(&self.descriptors, block);
+        self.lists.remove(&self.descriptors, first, block.order);
         self.descriptors.0.borrow_mut().remove(&first);
         block
     }
@@ -103,7 +103,7 @@ impl Zone {
     /// For each colour that has a free frame, the preference for its best block.
     fn best_by_brute_force(&self) -> HashMap<Pair, (Option<usize>, usize)> {
         let mut best = HashMap::new();
-        for block in self.free.values() {
+        for block in self.free.values().filter(|block| block.mobility != Mobility::Withheld) {
             for frame in block.first.0..block.first.0 + (1 << block.order) {
                 let entry = best.entry(self.machine.pair(frame)).or_insert(preference(block));
                 *entry = preference(block).min(*entry);
@@ -164,7 +164,8 @@ impl Zone {
             Step::Retype(which, mobility) => {
                 if let Some(first) = some_free(which).copied() {
                     let block = self.remove(first);
-                    self.add(Block { mobility: Mobility::ALL[mobility], ..block });
+                    let mobility = *Mobility::USABLE.get(mobility).unwrap_or(&Mobility::Withheld);
+                    self.add(Block { mobility, ..block });
                 }
             }
             Step::Coloured(slabs, banks) => {
@@ -196,7 +197,7 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         12 => any::<Index>().prop_map(Step::Release),
         6 => (any::<Index>(), 0..ORDERS).prop_map(|(which, order)| Step::Plain(which, order)),
-        3 => (any::<Index>(), 0..3usize).prop_map(|(which, to)| Step::Retype(which, to)),
+        3 => (any::<Index>(), 0..4usize).prop_map(|(which, to)| Step::Retype(which, to)),
         3 => (numbers(), numbers()).prop_map(|(slabs, banks)| Step::Coloured(slabs, banks)),
         1 => Just(Step::Check),
     ]
@@ -241,4 +242,18 @@ fn blocks_beyond_the_reach_of_links_are_left_alone() {
     zone.lists.settle(&zone.geometry, &zone.descriptors);
     assert!(zone.lists.find(&zone.geometry, zone.geometry.colour(Pfn(0))).is_none());
     assert!(zone.descriptors.0.borrow().is_empty());
+}
+
+/// Page reporting returned the block as movable, though its second half was isolated meanwhile. The
+/// kernel then removes that half as an isolated block.
+#[test]
+fn a_block_leaves_its_list_whatever_its_pageblock_has_become() {
+    let mut zone = Zone::new(Machine::paper(), 0);
+    let whole = zone.taken.pop().unwrap();
+    zone.release(whole);
+    zone.allocate_plain(whole.first, ORDERS - 2);
+    let half = buddy_of(whole.first, ORDERS - 2, Mobility::Withheld);
+    zone.free.insert(half.first, half);
+    zone.remove(half.first);
+    zone.check_every_colour();
 }

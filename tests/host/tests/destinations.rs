@@ -36,9 +36,30 @@ const FRAMES: [u64; 2] = [16_000; 2];
 const HOT: Resident =
     Resident { channel: Channel::Fast, slab: 3, bank: 0, age: Age::Hot, in_stream: false };
 
+const CACHE_PAGES: u64 = 2048;
+
+/// With all the colouring of the paper.
+fn paper() -> Settings {
+    let mut settings = Settings::default();
+    [Knob::BankPlacement, Knob::ReserveSlabs]
+        .into_iter()
+        .for_each(|knob| settings.set(knob, "1").unwrap());
+    settings
+}
+
+fn standing(slabs: usize) -> Reserves {
+    let mut reserves = Reserves::new(slabs);
+    reserves.stand(true);
+    reserves
+}
+
 fn plan_for(settings: &Settings, census: &Census) -> (Recolouring, Reserves) {
-    let (geometry, mut reserves) = (Machine::paper().geometry(), Reserves::new(16));
-    (Recolouring::new(settings, &geometry, &mut reserves, census, FRAMES).unwrap(), reserves)
+    let (geometry, mut reserves) = (Machine::paper().geometry(), standing(16));
+    (
+        Recolouring::new(settings, &geometry, &mut reserves, census, (FRAMES, CACHE_PAGES))
+            .unwrap(),
+        reserves,
+    )
 }
 
 /// Plays one round of bank levelling on `hot`, and returns the pages that it moved.
@@ -106,7 +127,7 @@ proptest! {
         steps in prop::collection::vec((0..5u8, 0..1000u64, 0..1000u64), 0..80),
     ) {
         let slabs = 1 << slab_bits;
-        let mut reserves = Reserves::new(slabs);
+        let mut reserves = standing(slabs);
         for (kind, rare, thrashing) in steps {
             match kind {
                 0 | 1 => _ = reserves.grow(Reuse::Thrashing),
@@ -132,9 +153,9 @@ proptest! {
         crowded.into_iter().for_each(|(bank, pages)| hot[bank] += pages);
         let (before, mean) = (deviation(&hot), hot.iter().sum::<u32>() / 32);
         let needed: u32 = hot.iter().map(|pages| pages.saturating_sub(mean)).sum();
-        prop_assert!(level(&Settings::default(), &mut hot) <= needed.into());
+        prop_assert!(level(&paper(), &mut hot) <= needed.into());
         prop_assert!(deviation(&hot) <= 0.3 * before);
-        prop_assert_eq!(level(&Settings::default(), &mut hot), 0);
+        prop_assert_eq!(level(&paper(), &mut hot), 0);
     }
 
     #[test]
@@ -150,19 +171,19 @@ proptest! {
 #[test]
 fn banks_are_left_alone_when_the_skew_is_chance_or_the_knob_is_off() {
     let mut noisy: Vec<u32> = (0..32).map(|bank| 90 + bank * 7 % 21).collect();
-    assert_eq!(level(&Settings::default(), &mut noisy), 0);
+    assert_eq!(level(&paper(), &mut noisy), 0);
     noisy[0] = 1000;
-    let mut off = Settings::default();
+    let mut off = paper();
     off.set(Knob::BankPlacement, "0").unwrap();
     assert_eq!(level(&off, &mut noisy), 0);
-    assert!(level(&Settings::default(), &mut noisy) > 800);
+    assert!(level(&paper(), &mut noisy) > 800);
 }
 
 #[test]
 fn pinned_pages_plan_no_moves_but_keep_others_out_of_their_bank() {
     let mut census = census_of(&[1000]);
     census.channels[0].bank_movable[0] = 7;
-    let (plan, _) = plan_for(&Settings::default(), &census);
+    let (plan, _) = plan_for(&paper(), &census);
     assert_eq!((plan.crowded(), plan.idle_banks(Channel::Fast)), (7, 0xffff_fffe));
 }
 
@@ -196,7 +217,7 @@ fn a_full_node_ends_the_search_at_once() {
 
 #[test]
 fn a_reserve_grows_to_its_limit_and_shrinks_with_its_class() {
-    let mut reserves = Reserves::new(16);
+    let mut reserves = standing(16);
     assert_eq!((0..20).filter(|_| reserves.grow(Reuse::Thrashing)).count(), 7);
     assert_eq!((0..20).filter(|_| reserves.grow(Reuse::Rare)).count(), 3);
     assert!(!reserves.grow(Reuse::Frequent));
@@ -218,12 +239,12 @@ fn with_two_slabs_none_is_reserved() {
 
 #[test]
 fn a_streams_slabs_grow_to_twice_its_need_and_go_back_when_it_outgrows_them_all() {
-    let (geometry, mut reserves) = (Machine::paper().geometry(), Reserves::new(16));
+    let (geometry, mut reserves) = (Machine::paper().geometry(), standing(16));
     let mut settle = |pages| {
         let mut census = census_of(&[]);
         census.channels[1].slab_thrashing[15] = pages;
-        let settings = Settings::default();
-        while Recolouring::new(&settings, &geometry, &mut reserves, &census, FRAMES)
+        let settings = paper();
+        while Recolouring::new(&settings, &geometry, &mut reserves, &census, (FRAMES, CACHE_PAGES))
             .unwrap()
             .may_grow()
         {
@@ -239,7 +260,7 @@ fn a_stream_gets_the_slabs_that_it_needs_or_is_left_alone() {
     for (pages, slabs) in [(0, 0), (800, 1), (2400, 3), (7000, 8), (8000, 0)] {
         let mut census = census_of(&[]);
         census.channels[0].slab_thrashing[..16].fill(pages / 16);
-        let (mut plan, reserves) = plan_for(&Settings::default(), &census);
+        let (mut plan, reserves) = plan_for(&paper(), &census);
         assert_eq!(reserves.count(Reuse::Thrashing), slabs.max(1), "{pages} pages");
         let outside = if slabs > 0 { 16 - slabs as u32 } else { 0 };
         assert_eq!(plan.strays(Channel::Fast), u64::from(pages / 16 * outside));
@@ -252,5 +273,25 @@ fn a_stream_gets_the_slabs_that_it_needs_or_is_left_alone() {
             assert!(!plan.is_lodger(streamed) && !plan.is_stray(hot));
             assert!(!plan.is_lodger(Resident { channel: Channel::Slow, ..cold }));
         }
+    }
+}
+
+#[test]
+fn by_default_a_slab_is_reserved_only_for_a_stream_whose_rivals_would_fit_the_cache() {
+    for (stream_pages, rivals, slabs) in
+        [(0, 1000, 0), (800, 0, 0), (800, 1000, 1), (800, 10_000, 0)]
+    {
+        let (geometry, mut reserves, mut census) =
+            (Machine::paper().geometry(), Reserves::new(16), census_of(&[]));
+        (census.channels[0].slab_thrashing[3], census.slab_frequent[5]) = (stream_pages, rivals);
+        Recolouring::new(
+            &Settings::default(),
+            &geometry,
+            &mut reserves,
+            &census,
+            (FRAMES, CACHE_PAGES),
+        )
+        .unwrap();
+        assert_eq!([Reuse::Thrashing, Reuse::Rare].map(|class| reserves.count(class)), [slabs, 0]);
     }
 }

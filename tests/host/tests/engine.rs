@@ -5,15 +5,20 @@
 use memos_policy::abi::knobs::{Knob, Settings};
 use memos_policy::migrate::engine::Engine;
 use memos_policy::sysmon::memory::Access;
-use memos_policy::sysmon::page::PageState;
+use memos_policy::sysmon::page::{PageState, Stamp};
 
 const SAMPLES: u32 = 4;
 
 /// A page whose every sample saw the same in each of these passes, the oldest first.
 fn after(passes: &[Access]) -> PageState {
-    passes.iter().fold(PageState::default().sampled(Access::None), |page, access| {
-        (0..SAMPLES).fold(page, |page, _| page.sampled(*access)).closed(SAMPLES, false)
-    })
+    passes.iter().fold(
+        PageState::default().sampled(Stamp::of_sample(0), Access::None),
+        |page, access| {
+            let stamps =
+                (1..=SAMPLES.into()).map(Stamp::of_sample).filter(|_| *access != Access::None);
+            stamps.fold(page, |page, stamp| page.sampled(stamp, *access)).closed(SAMPLES, false)
+        },
+    )
 }
 
 #[test]
@@ -28,7 +33,7 @@ fn auto_gives_dma_the_cold_and_rd_pages() {
 #[test]
 fn auto_keeps_wd_pages_and_hot_ones_that_were_lately_written_for_the_cpu() {
     use Access::{Read, Write};
-    let written_once = after(&[]).sampled(Write).closed(SAMPLES, false);
+    let written_once = after(&[]).sampled(Stamp::of_sample(1), Write).closed(SAMPLES, false);
     assert!(!Engine::Auto.suits_dma(written_once));
     assert!(!Engine::Auto.suits_dma(after(&[Read, Write])));
     assert!(!Engine::Auto.suits_dma(after(&[Write, Read])));

@@ -1,39 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Back-off, waking up, and the rate limit.
+//! Rests, waking up, and the rate limit.
 
+mod programs;
+
+use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::{Knob, Settings};
+use memos_policy::migrate::pace::{Outlook, Pace};
 use memos_policy::migrate::rate::RateLimit;
 use memos_policy::seeded;
-use memos_policy::sysmon::cadence::{Cadence, Outcome};
+use programs::{written, Machine, DRAM, IDLE, MIB, NVM};
 use proptest::prelude::*;
 
-const CALM: Outcome = Outcome {
-    duration_ms: 1000,
-    cpu_us: 1000,
-    active: 10_000,
-    surprises: 100,
-    flared: 0,
-    moved: 0,
-    learning: true,
-    sparse: false,
-    busy: false,
-};
-
-fn backed_off(settings: &Settings, outcome: Outcome) -> Cadence {
-    let mut cadence = Cadence::default();
-    for _ in 0..20 {
-        assert!(!cadence.passed(settings, outcome));
-    }
-    cadence
+fn calm(settings: &Settings, cpu_us: u64) -> Pace {
+    let mut pace = Pace::default();
+    (0..20).for_each(|_| {
+        pace.passed(
+            settings,
+            Outlook { pass_ms: 1000, pass_ns: 1_600_000, cpu_us, ..Outlook::default() },
+        )
+    });
+    pace
 }
 
 #[test]
 fn stable_memory_backs_off_to_the_limit_and_keeps_a_short_last_window() {
     let settings = Settings::default();
-    let cadence = backed_off(&settings, CALM);
+    let pace = calm(&settings, 1000);
     let gaps: Vec<u64> =
-        (0..settings.get(Knob::SamplesPerPass)).map(|at| cadence.gap_ms(&settings, at)).collect();
+        (0..settings.get(Knob::SamplesPerPass)).map(|at| pace.gap_ms(&settings, at)).collect();
     assert_eq!(gaps.first(), Some(&settings.get(Knob::MaxBackoffMs).into()));
     assert_eq!(gaps.last(), Some(&settings.get(Knob::SampleIntervalMs).into()));
     assert!(gaps.is_sorted_by(|earlier, later| earlier >= later));
@@ -42,43 +37,54 @@ fn stable_memory_backs_off_to_the_limit_and_keeps_a_short_last_window() {
 #[test]
 fn costly_passes_rest_until_they_fit_the_cpu_budget() {
     let settings = Settings::default();
-    let rest_ms = backed_off(&settings, Outcome { cpu_us: 100_000, ..CALM }).rest_ms();
-    assert_eq!(rest_ms, 100_000 / u64::from(settings.get(Knob::SampleCpuPermille)));
+    assert_eq!(
+        calm(&settings, 100_000).rest_ms(),
+        100_000 / u64::from(settings.get(Knob::SampleCpuPermille))
+    );
 }
 
 #[test]
 fn a_max_backoff_of_0_never_rests() {
     let mut settings = Settings::default();
     settings.set(Knob::MaxBackoffMs, "0").unwrap();
-    assert_eq!(backed_off(&settings, Outcome { cpu_us: 100_000, ..CALM }).rest_ms(), 0);
+    assert_eq!(calm(&settings, 100_000).rest_ms(), 0);
 }
 
 #[test]
-fn a_probe_wakes_on_a_burst_of_new_use_and_not_on_the_usual_trickle() {
-    let mut cadence = backed_off(&Settings::default(), CALM);
-    assert!(!cadence.probed(400, 3000, 10));
-    assert!(cadence.probed(2000, 100, 10));
-    assert_eq!(cadence.rest_ms(), 0);
-}
-
-#[test]
-fn lukewarm_pages_that_flare_up_wake_it_too() {
-    let settings = Settings::default();
-    let mut cadence = backed_off(&settings, CALM);
-    assert!(cadence.passed(&settings, Outcome { flared: 3000, ..CALM }));
-    assert_eq!(cadence.rest_ms(), 0);
+fn a_probe_wakes_on_a_rise_and_not_on_the_usual_traffic() {
+    let mut pace = calm(&Settings::default(), 1000);
+    assert!((0..10).all(|_| !pace.probed(1_000_000, 10)));
+    assert!(pace.probed(10_000_000, 10));
+    assert_eq!(pace.rest_ms(), 0);
 }
 
 #[test]
 fn alarms_that_move_nothing_get_harder_to_raise() {
-    let settings = Settings::default();
-    let mut cadence = backed_off(&settings, CALM);
+    let mut pace = calm(&Settings::default(), 1000);
     let wakes = (0..10).filter(|_| {
-        let woke = cadence.probed(1000, 100, 10);
-        (0..4).for_each(|_| _ = cadence.passed(&settings, CALM));
-        woke
+        (0..30).for_each(|_| _ = pace.probed(0, 10));
+        pace.probed(500_000, 10)
     });
-    assert!((1..=6).contains(&wakes.count()));
+    assert!((1..=5).contains(&wakes.count()));
+}
+
+#[test]
+fn idle_memory_adds_next_to_nothing_to_the_work() {
+    let instructions = |idle_mib: u32| {
+        let machine = Machine::new(16 * MIB);
+        machine.map(0..16 * MIB, DRAM).map(16 * MIB..(16 + idle_mib) * MIB, NVM);
+        machine
+            .use_at(
+                0..(16 + idle_mib) * MIB,
+                |id| if id < 16 * MIB { written(100.0) } else { IDLE },
+            )
+            .run(30.0);
+        let (before, passes) =
+            (machine.world().work.instructions(), machine.counted(Counter::Passes));
+        let work = machine.run(100.0).world().work.instructions() - before;
+        work / (machine.counted(Counter::Passes) - passes)
+    };
+    assert!(instructions(160) < 2 * instructions(16));
 }
 
 proptest! {
@@ -91,8 +97,8 @@ proptest! {
         for gap in gaps {
             now_ms += gap;
             let budget = limit.budget(mib_per_s, now_ms);
-            prop_assert!(gap < 1000 || budget == pages_per_s);
-            limit.spend(budget);
+            prop_assert!(budget >= pages_per_s * gap / 1000 || moved == 0);
+            limit.spend(budget, true);
             moved += budget;
             prop_assert!(moved <= pages_per_s * (now_ms + 1000) / 1000);
         }

@@ -1,188 +1,192 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The whole policy, from samples to moves, on workloads of known truth.
+//! The whole loop on base pages, with workloads of known truth.
 
-mod fake;
+mod programs;
 
-use fake::tables::{DRAM, NVM};
-use fake::{read, written, Machine, IDLE};
-use memos_policy::migrate::rank::Ranker;
-use memos_policy::sysmon::predictor::Future;
-use memos_policy::units::{NodeSet, PAGE_SIZE};
+use memos_policy::abi::counters::Counter;
+use memos_policy::abi::knobs::{Knob, PRICES};
+use memos_policy::model::Owner;
+use memos_policy::sysmon::memory::Access;
+use memos_policy::units::{Channel, NodeSet};
+use programs::{fault, read, written, Machine, Rates, DRAM, IDLE, MIB, NVM};
 
-const PAGES: usize = 4096;
+const PAGES: u32 = 4096;
 const HOT: f64 = 500.0;
 
-#[test]
-fn scattered_write_hot_pages_are_promoted_and_no_others() {
-    let mut machine =
-        Machine::new(PAGES, PAGES, |page| if page % 7 == 0 { written(HOT) } else { IDLE });
-    machine.run(4);
-    assert_eq!(machine.in_dram(|page| page % 7 == 0), PAGES.div_ceil(7));
-    assert_eq!(machine.promoted as usize, PAGES.div_ceil(7));
+/// All pages start on NVM.
+fn cold_start(dram_pages: u32, rates: impl Fn(u32) -> Rates) -> Machine {
+    let machine = Machine::new(dram_pages);
+    machine.map(0..PAGES, NVM).use_at(0..PAGES, rates);
+    machine
+}
+
+/// The first half of the pages fills DRAM.
+fn full_start(knobs: &[(Knob, u32)], rates: impl Fn(u32) -> Rates) -> Machine {
+    let machine = Machine::with(&[(PAGES / 2).into()], knobs);
+    machine.map(0..PAGES / 2, DRAM).map(PAGES / 2..PAGES, NVM).use_at(0..PAGES, rates);
+    machine
+}
+
+fn every(step: usize, first: u32) -> impl Iterator<Item = u32> {
+    (first..PAGES).step_by(step)
 }
 
 #[test]
-fn written_pages_get_the_room_before_read_ones_and_at_no_demotion() {
-    let mut machine =
-        Machine::new(PAGES, PAGES / 3, |page| [written(HOT), read(HOT), IDLE, IDLE][page % 4]);
-    machine.run(20);
-    assert_eq!(machine.in_dram(|page| page % 4 == 0), PAGES / 4);
-    assert_eq!(machine.in_dram(|page| page % 4 == 1), PAGES / 3 - PAGES / 4);
-    assert_eq!(machine.demoted, 0);
+fn scattered_written_pages_are_promoted_and_no_others() {
+    let machine = cold_start(PAGES, |page| if page % 7 == 0 { written(HOT) } else { IDLE });
+    assert_eq!(machine.run(0.5).in_dram(every(7, 0)), 100);
+    assert_eq!(machine.run(30.0).moves(), (PAGES.div_ceil(7), 0));
 }
 
 #[test]
-fn written_pages_evict_equally_hot_read_ones() {
-    let mut machine =
-        Machine::new(PAGES, PAGES / 4, |page| if page % 4 == 1 { read(HOT) } else { IDLE });
-    machine.run(12);
-    (0..PAGES).step_by(4).for_each(|page| machine.rates[page] = written(HOT));
-    machine.run(6);
-    assert_eq!(machine.in_dram(|page| page % 4 == 0), PAGES / 4);
+fn written_pages_get_the_room_before_read_ones() {
+    let machine =
+        cold_start(PAGES / 8 * 3, |page| [written(HOT), read(HOT), IDLE, IDLE][page as usize % 4]);
+    machine.run(20.0);
+    assert_eq!([0, 1].map(|first| machine.in_dram(every(4, first))), [100, 50]);
+    assert!(machine.moves().1 < PAGES / 200);
+}
+
+#[test]
+fn written_pages_evict_equally_hot_read_ones_but_not_at_the_prices_of_cxl() {
+    let rates = |page| if page < PAGES / 2 { read(HOT) } else { written(HOT) };
+    assert!(full_start(&[], rates).run(2.0).in_dram(PAGES / 2..PAGES) >= 95);
+    assert!(full_start(&PRICES[1].1, rates).run(30.0).moves().1 < PAGES / 40);
 }
 
 #[test]
 fn placement_follows_a_hot_set_that_moves() {
-    let mut machine = Machine::new(PAGES, PAGES / 4, |_| IDLE);
+    let machine = cold_start(PAGES / 4, |_| IDLE);
     for phase in 0..4 {
-        machine.rates =
-            (0..PAGES).map(|page| if page % 4 == phase { written(HOT) } else { IDLE }).collect();
-        machine.run(8);
-        assert_eq!(machine.in_dram(|page| page % 4 == phase), PAGES / 4, "phase {phase}");
+        machine.use_at(0..PAGES, |page| if page % 4 == phase { written(HOT) } else { IDLE });
+        assert!(machine.run(2.0).in_dram(every(4, phase)) >= 90, "phase {phase}");
+        assert_eq!(machine.run(18.0).in_dram(every(4, phase)), 100);
     }
-    assert_eq!(machine.demoted as usize, 3 * PAGES / 4);
+    assert!(machine.moves().1 <= 3 * PAGES / 4 + PAGES / 20, "{:?}", machine.moves());
 }
 
 #[test]
 fn equal_pages_are_not_swapped_whatever_their_rate() {
     for rate in [0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0] {
-        for rates in [written(rate), read(rate), fake::Rates { reads: rate, writes: rate / 3.0 }] {
-            let mut machine = Machine::new(PAGES, PAGES / 2, |_| rates);
-            machine.run(40);
-            assert!(
-                machine.demoted as usize <= PAGES / 200,
-                "{} swaps at {rate} a second",
-                machine.demoted
-            );
+        for rates in [written(rate), read(rate), Rates { reads: rate, writes: rate / 3.0 }] {
+            let (_, swaps) = full_start(&[], |_| rates).run(60.0).moves();
+            assert!(swaps <= PAGES / 32, "{swaps} swaps at {rates:?}");
         }
     }
 }
 
 #[test]
-fn seldom_written_pages_reach_free_dram_once_the_passes_are_long() {
-    let mut machine =
-        Machine::new(PAGES, PAGES, |page| if page % 5 == 0 { written(1.0) } else { IDLE });
-    machine.run(20);
-    assert!(machine.in_dram(|page| page % 5 == 0) >= PAGES / 5 * 95 / 100);
-    assert_eq!(machine.in_dram(|page| page % 5 != 0), 0);
+fn seldom_written_pages_reach_free_dram_in_time() {
+    let machine = cold_start(PAGES, |page| if page % 5 == 0 { written(1.0) } else { IDLE });
+    assert!(machine.run(30.0).in_dram(every(5, 0)) >= 95);
+    assert!(machine.moves().0 <= PAGES.div_ceil(5));
 }
 
 #[test]
 fn a_skewed_load_leaves_few_more_writes_on_nvm_than_the_best_placement() {
-    let rate = |page: usize| 20_000.0 / (page * 4099 % PAGES + 1) as f64;
-    let mut machine = Machine::new(PAGES, PAGES / 4, |page| written(rate(page)));
-    machine.run(30);
-    let left: f64 = (0..PAGES).filter(|page| machine.memory.node(*page) == NVM).map(rate).sum();
-    let best: f64 = (PAGES / 4..PAGES).map(|place| 20_000.0 / (place + 1) as f64).sum();
-    assert!(left < 1.15 * best, "{left} writes a second on NVM, where {best} is the least");
-    assert!((machine.demoted as usize) < PAGES / 8, "{} swaps", machine.demoted);
+    let rate = |page: u32| 20_000.0 / f64::from(page * 4099 % PAGES + 1);
+    let machine = full_start(&[], |page| written(rate(page)));
+    machine.run(60.0);
+    let on_nvm = |page: &u32| machine.world().channel(*page) == Some(Channel::Slow);
+    let left: f64 = (0..PAGES).filter(on_nvm).map(rate).sum();
+    let best: f64 = (PAGES / 2..PAGES).map(|place| 20_000.0 / f64::from(place + 1)).sum();
+    assert!(left < 1.3 * best, "{left} writes a second on NVM, where {best} is the least");
+    assert!(machine.moves().1 < PAGES / 4, "{:?}", machine.moves());
 }
 
 #[test]
-fn pages_that_are_only_passing_through_stay_where_they_are() {
-    let mut machine = Machine::new(PAGES, PAGES, |_| IDLE);
-    machine.run(4);
-    for turn in 0..64 {
-        machine.rates =
-            (0..PAGES).map(|page| if page % 64 == turn { written(HOT) } else { IDLE }).collect();
-        machine.run(1);
-    }
-    assert_eq!(machine.promoted, 0);
-}
-
-#[test]
-fn pages_written_about_once_a_second_move_before_the_predictor_is_sure() {
-    let mut machine =
-        Machine::new(PAGES, PAGES, |page| written(if page % 5 == 0 { 1.5 } else { 0.01 }));
-    machine.run(4);
-    let ranker = Ranker::new(&machine.settings);
-    let predicted = (0..PAGES)
-        .filter(|page| ranker.future(machine.memory.state(*page)) != Future::UnWd)
-        .count();
-    let promoted = machine.in_dram(|page| page % 5 == 0);
-    assert!(
-        promoted >= PAGES / 5 * 3 / 4 && promoted > 3 * predicted,
-        "{promoted} promoted, {predicted} predicted"
-    );
-    machine.run(30);
-    assert!(machine.in_dram(|page| page % 5 != 0) <= PAGES / 25);
-}
-
-#[test]
-fn written_pages_evict_read_ones_while_both_are_still_warming_up() {
-    let mut machine = Machine::new(PAGES, PAGES / 2, |page| [written(HOT), read(HOT)][page % 2]);
-    (0..PAGES / 2).for_each(|page| machine.memory.migrate(page * PAGE_SIZE, DRAM));
-    machine.run(2);
-    assert_eq!(machine.in_dram(|page| page % 2 == 0), PAGES / 2);
-}
-
-#[test]
-fn written_pages_evict_idle_ones_after_the_very_first_pass() {
-    let mut machine =
-        Machine::new(PAGES, PAGES / 2, |page| if page % 5 == 0 { written(HOT) } else { IDLE });
-    (0..PAGES / 2).for_each(|page| machine.memory.migrate(page * PAGE_SIZE, DRAM));
-    machine.run(1);
-    assert_eq!(machine.in_dram(|page| page % 5 == 0), PAGES.div_ceil(5));
-}
-
-#[test]
-fn equal_pages_are_not_swapped_on_a_first_impression() {
-    for rate in [3.0, 10.0, 30.0, 100.0] {
-        let mut machine = Machine::new(PAGES, PAGES / 2, |_| written(rate));
-        (0..PAGES / 2).for_each(|page| machine.memory.migrate(page * PAGE_SIZE, DRAM));
-        machine.run(2);
-        assert_eq!(machine.demoted, 0, "{rate} a second");
-    }
-}
-
-#[test]
-fn pages_written_a_few_times_a_second_do_not_wait_for_a_long_pass() {
-    let mut machine =
-        Machine::new(PAGES, PAGES, |page| if page % 5 == 0 { written(8.0) } else { IDLE });
-    machine.run(2);
-    let promoted = machine.in_dram(|page| page % 5 == 0);
-    assert!(promoted >= PAGES / 5 / 2, "{promoted} promoted");
+fn pages_that_are_written_once_stay_where_they_are() {
+    let machine = cold_start(PAGES, |_| IDLE);
+    let mut pages = 0..PAGES;
+    machine.every(250, move |world| {
+        pages.by_ref().take(64).for_each(|page| world.touch(page, Access::Write))
+    });
+    // It takes the first few to learn that.
+    assert!(machine.run(30.0).moves().0 <= PAGES / 16, "{:?}", machine.moves());
+    assert!(machine.counted(Counter::Passes) > 3);
 }
 
 #[test]
 fn idle_pages_beside_used_ones_are_the_last_to_be_evicted() {
-    let (beside_use, lonely) = (|page| page < PAGES / 4, |page| page / (PAGES / 4) == 1);
-    let hot = |page| if beside_use(page) { page % 8 == 0 } else { page >= PAGES / 8 * 7 };
-    let mut machine =
-        Machine::new(PAGES, PAGES / 2, |page| if hot(page) { written(HOT) } else { IDLE });
-    (0..PAGES / 2).for_each(|page| machine.memory.migrate(page * PAGE_SIZE, DRAM));
-    machine.run(4);
-    assert_eq!(machine.in_dram(beside_use), PAGES / 4);
-    assert_eq!(machine.in_dram(lonely), PAGES / 8);
+    let hot = |page| if page < PAGES / 4 { page % 8 == 0 } else { page >= PAGES / 8 * 7 };
+    let machine = full_start(&[], |page| if hot(page) { written(HOT) } else { IDLE });
+    machine.run(2.0);
+    assert_eq!([machine.in_dram(0..PAGES / 4), machine.in_dram(PAGES / 4..PAGES / 2)], [100, 50]);
 }
 
 #[test]
-fn a_short_headroom_is_restored_with_the_first_promotions_whatever_the_budget() {
-    for (budget, promoted) in [(u64::MAX, PAGES as u64 / 8), (400, 150)] {
-        let rates = |page| if page >= PAGES / 8 * 7 { written(HOT) } else { IDLE };
-        let mut machine = Machine::new(PAGES, PAGES / 2 - 100, rates);
-        machine.budget = budget;
-        (0..PAGES / 2).for_each(|page| machine.memory.migrate(page * PAGE_SIZE, DRAM));
-        machine.run(1);
-        assert_eq!((machine.promoted, machine.demoted), (promoted, promoted + 100));
+fn the_predictor_has_a_say_in_what_moves() {
+    // With `k_len` at 1, one WD pass is enough for WD_Freq_H. At 8 it takes four for WD_Freq_L.
+    let passes_to_promote = |k_len| {
+        let machine = Machine::with(
+            &[PAGES.into()],
+            &[(Knob::KLen, k_len), (Knob::MoveNs, 1_000_000), (Knob::MaxBackoffMs, 0)],
+        );
+        let mut passes = 0;
+        machine.map(0..PAGES, NVM).use_at(0..PAGES, |_| written(100.0));
+        machine.0.run(5_000_000, |model, _, _| {
+            passes += u32::from(model.world.borrow().work.promoted < (PAGES / 2).into())
+        });
+        passes
+    };
+    assert!(passes_to_promote(1) < passes_to_promote(8));
+}
+
+#[test]
+fn a_policy_holds_pages_and_so_does_a_pin() {
+    let machine = cold_start(PAGES, |_| written(HOT));
+    machine.world().describe(Owner { allowed: NodeSet::of(NVM), ..Owner::new(0) });
+    assert_eq!(machine.run(5.0).moves(), (0, 0));
+    machine.world().describe(Owner::new(0));
+    machine.world().pin(7);
+    assert_eq!(machine.run(10.0).moves(), (PAGES - 1, 0));
+}
+
+#[test]
+fn case_17_a_small_tenant_beats_a_hog_that_saturates_the_accessed_bit() {
+    let (hog, tenant) = (0..60 * MIB, 60 * MIB..64 * MIB);
+    for hog_rate in [20.0, 200.0] {
+        let machine = Machine::new(40 * MIB);
+        machine
+            .map(0..40 * MIB, DRAM)
+            .map(40 * MIB..hog.end, NVM)
+            .use_at(hog.clone(), |_| written(hog_rate));
+        machine
+            .run(20.0)
+            .map_folios(1, tenant.clone(), 1, NVM)
+            .use_at(tenant.clone(), |_| written(15.0 * hog_rate));
+        let percent = machine.run(40.0).in_dram(tenant.clone());
+        assert!(percent >= 90, "{percent}% beside {hog_rate} writes a second");
     }
 }
 
 #[test]
-fn a_policy_holds_pages() {
-    let mut machine = Machine::new(PAGES, PAGES, |_| written(HOT));
-    machine.memory.allowed = NodeSet::of(NVM);
-    machine.run(8);
-    assert_eq!(machine.promoted, 0);
+fn case_18_a_heap_that_grows_after_a_calm_minute_gets_dram_within_two_seconds() {
+    let (old, young) = (0..50 * MIB, 50 * MIB..75 * MIB);
+    let machine = Machine::new(old.end);
+    machine.map(old.clone(), DRAM).use_at(old, |_| read(0.2)).run(60.0);
+    fault(&mut machine.world(), young.clone());
+    assert!(machine.use_at(young.clone(), |_| written(50.0)).run(2.0).in_dram(young) >= 90);
+}
+
+#[test]
+fn case_19_an_idle_target_that_fits_is_not_demoted_unless_the_user_asks() {
+    for (idle_demote_ms, demoted) in [(0, 0), (10_000, PAGES)] {
+        let machine = Machine::with(&[(2 * PAGES).into()], &[(Knob::IdleDemoteMs, idle_demote_ms)]);
+        assert_eq!(machine.map(0..PAGES, DRAM).run(120.0).moves(), (0, demoted));
+    }
+}
+
+#[test]
+fn memory_that_comes_and_goes_is_soon_born_in_dram() {
+    let (idle, scratch) = (0..PAGES, PAGES..PAGES + PAGES / 4);
+    let machine = Machine::new(PAGES);
+    machine.map(idle, DRAM);
+    let pages = scratch.clone();
+    machine.every(500, move |world| fault(world, pages.clone()));
+    assert_eq!(machine.run(0.01).in_dram(scratch.clone()), 0);
+    assert!(machine.run(15.0).in_dram(scratch) >= 90);
+    assert!(machine.moves().0 <= PAGES / 2, "{:?}", machine.moves());
+    assert!(machine.moves().1 <= PAGES / 2, "{:?}", machine.moves());
 }

@@ -3,8 +3,8 @@
 //! Reuse classes: streams against loops, from what the accessed bits of their page tables show.
 
 use memos_policy::sysmon::memory::Access;
-use memos_policy::sysmon::page::PageState;
-use memos_policy::sysmon::table::{Reuse, Sweeps, TableState};
+use memos_policy::sysmon::page::{PageState, Stamp};
+use memos_policy::sysmon::table::{Reuse, Summary, Sweeps, TableState};
 
 const CACHE_TABLES: usize = 4;
 
@@ -25,6 +25,11 @@ struct Use {
 const STREAM: Use = Use { tables: 8 * CACHE_TABLES, runs: 1, soon: 20, touched: 512, warm: true };
 const LOOP: Use = Use { tables: CACHE_TABLES, soon: 512, ..STREAM };
 
+fn closed(table: TableState, touched: u32, warm: bool) -> TableState {
+    let summary = Summary { pages: [512, 0], ..Summary::default() };
+    table.reviewed(Stamp::of_review(0), &summary, false).scored(touched, warm)
+}
+
 /// The tables of one process.
 #[derive(Default)]
 struct Process(Vec<TableState>);
@@ -37,14 +42,17 @@ impl Process {
         for _ in 0..passes {
             let mut sweeps = Sweeps::default();
             for (table, used) in self.0.iter_mut().zip(by_table()) {
-                *table = table.sampled(used.runs);
+                *table = table.sampled(used.touched, used.runs);
                 if table.dense() {
                     *table = table.glanced(used.soon, used.runs, &mut sweeps);
                 }
             }
             for (table, used) in self.0.iter_mut().zip(by_table()) {
-                let judged = table.judged(sweeps, 512 * CACHE_TABLES as u64);
-                *table = judged.sampled(used.runs).closed(512, used.touched, used.warm);
+                *table = closed(
+                    table.judged(sweeps, 512 * CACHE_TABLES as u64),
+                    used.touched,
+                    used.warm,
+                );
             }
         }
         let mut tables = self.0.iter();
@@ -108,11 +116,11 @@ fn random_use_of_a_whole_table_never_looks_undecided_again() {
     let mut table = TableState::default();
     for pass in 0..8 {
         // Samples find every page accessed, which is one run. Only a glance finds many.
-        table = table.sampled(1);
+        table = table.sampled(512, 1);
         if table.dense() {
             table = table.glanced(200, 90, &mut Sweeps::default());
         }
-        table = table.closed(512, 512, true);
+        table = closed(table, 512, true);
         assert_eq!(table.undecided(), pass == 0);
     }
 }
@@ -128,9 +136,14 @@ fn a_loop_that_misses_a_few_glances_stays_out_of_the_stream_slab() {
 fn a_page_takes_its_class_from_its_own_use_and_its_tables() {
     let after = |touched: u32| {
         let pass = |page: PageState, _| {
-            (0..touched).fold(page, |page, _| page.sampled(Access::Read)).closed(8, false)
+            let stamps = (0..touched.into()).map(Stamp::of_sample);
+            stamps
+                .fold(page.stamped(Stamp::of_review(0)), |page, stamp| {
+                    page.sampled(stamp, Access::Read)
+                })
+                .closed(8, false)
         };
-        (0..8).fold(PageState::default().sampled(Access::None), pass)
+        (0..8).fold(PageState::default().sampled(Stamp::of_sample(0), Access::None), pass)
     };
     let classes = |in_stream| [0, 1, 3, 8].map(|touched| Reuse::of(after(touched), in_stream));
     use Reuse::*;

@@ -3,6 +3,7 @@
 #ifndef MEMOS_TEST_COLOURS_H
 #define MEMOS_TEST_COLOURS_H
 
+#include <stdint.h>
 #include <sys/types.h>
 
 #define MOST_MASKS	6

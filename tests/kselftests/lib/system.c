@@ -162,7 +162,7 @@ void cgroup_enter(const char *path, pid_t pid)
 
 void disk_mount_fresh_ext4(void)
 {
-	shell("/sbin/mkfs.ext4 -qF -b 4096 " DISK " 32M");
+	shell("/sbin/mkfs.ext4 -qF -b 4096 " DISK);
 	mkdir(DISK_DIR, 0755);
 	MUST(mount(DISK, DISK_DIR, "ext4", 0, NULL));
 	defer_shell("busybox umount " DISK_DIR);

@@ -6,6 +6,7 @@
 
 #define SWAP_DISK	"/dev/vdb"
 #define MEMINFO_BEFORE	"/tmp/meminfo"
+#define HUGETLB_POOL	"/sys/devices/system/node/node%d/hugepages/hugepages-2048kB/nr_hugepages"
 #define HANG_MS		300000
 #define REPORT_MS	30000
 /* What the kernel itself keeps after such a storm: slab pages in part use, stack traces. */
@@ -25,6 +26,9 @@ static const struct actor {
 	ACTOR(write_bound, 10),
 	ACTOR(write_shmem, 10),
 	ACTOR(write_file, 10),
+	ACTOR(write_hugetlb, 10),
+	ACTOR(write_by_calls, 10),
+	ACTOR(write_in_guest, 10),
 	ACTOR(fork_storm, 1500),
 	ACTOR(compact, 10000),
 	ACTOR(exhaust_memory, 60000),
@@ -41,6 +45,8 @@ static const struct actor {
 
 static const char * const event_names[EVENTS] = {
 	[CHECKED_PAGES] = "pages checked word by word",
+	[CHECKED_FILE_PAGES] = "pages checked through read()",
+	[CHECKED_GUEST_PAGES] = "pages of KVM guests checked",
 	[FORKS] = "processes in fork storms",
 	[FULL_TIERS] = "times both tiers were full",
 	[CPU_OFFLINES] = "CPUs taken offline",
@@ -148,6 +154,8 @@ static void set_the_stage(void)
 	write_text("/sys/kernel/mm/transparent_hugepage/defrag", "madvise");
 	disk_mount_fresh_ext4();
 	shell("busybox mkswap " SWAP_DISK " && busybox swapon " SWAP_DISK);
+	for (int node = DRAM_NODE; node <= NVM_NODE; node++)
+		write_text(format(HUGETLB_POOL, node), format("%ld", 2 * HUGETLB_PAGES / HUGE_PAGES));
 	plug_memory_in();
 	cgroup_create(SOAK_CGROUP);
 	cgroup_enter(SOAK_CGROUP, getpid());

@@ -19,7 +19,7 @@ cases=()
 
 # KASAN and kmemleak take much of DRAM. The DIMM is NVM that can go offline.
 if [[ $FLAVOUR == debug ]]; then fast=640M; else fast=320M; fi
-guest=(--flavour "$FLAVOUR" --cpus 3 --fast "$fast" --slow 256M --disk 64M --disk 128M
+guest=(--flavour "$FLAVOUR" --nested --cpus 3 --fast "$fast" --slow 256M --disk 64M --disk 128M
 	--qemu-arg=-m '--qemu-arg=slots=1,maxmem=2G'
 	--qemu-arg=-object '--qemu-arg=memory-backend-ram,id=dimm,size=128M'
 	--qemu-arg=-device '--qemu-arg=pc-dimm,memdev=dimm,node=1'

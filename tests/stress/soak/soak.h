@@ -9,14 +9,16 @@
 #include "memos_test.h"
 
 #define SOAK_CGROUP	"/soak"
+#define HUGETLB_PAGES	(4 * MIB_PAGES)
 #define HUGE_WRITER_PAGES (32 * MIB_PAGES)
 
-enum writer { ANONYMOUS, MIXED, BOUND, SHMEM, FILE_BACKED, HUGE, WRITERS };
+enum writer { ANONYMOUS, MIXED, BOUND, SHMEM, FILE_BACKED, HUGETLB, GUEST, HUGE, WRITERS };
 
 /* What happened. A soak in which one of these stays 0 has not done its job. */
 enum event {
 	CHECKED_PAGES, FORKS, FULL_TIERS, CPU_OFFLINES, MEMORY_OFFLINES, KNOB_CHANGES, RELOADS,
 	EAGER_PAGES, CPU_PAGES, DMA_PAGES, DMA_DISCARDS, DMA_ERRORS, DMA_TIMEOUTS, SAMPLES,
+	CHECKED_FILE_PAGES, CHECKED_GUEST_PAGES,
 	EVENTS
 };
 
@@ -63,7 +65,12 @@ void write_bound(long turn);
 void write_shmem(long turn);
 void write_file(long turn);
 void write_huge(long turn);
+void write_hugetlb(long turn);
 void fork_storm(long turn);
+
+/* unmapped.c */
+void write_by_calls(long turn);
+void write_in_guest(long turn);
 
 /* machine.c */
 void compact(long turn);

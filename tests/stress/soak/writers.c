@@ -164,6 +164,14 @@ void write_huge(long turn)
 	live(HUGE, base, HUGE_WRITER_PAGES, HUGE_UPSETS);
 }
 
+void write_hugetlb(long turn)
+{
+	void *base = (void *)MUST(mmap(NULL, HUGETLB_PAGES * PAGE, PROT_READ | PROT_WRITE,
+				       MAP_PRIVATE | MAP_ANONYMOUS | MAP_HUGETLB, -1, 0));
+
+	live(HUGETLB, base, HUGETLB_PAGES, HUGE_UPSETS);
+}
+
 void write_bound(long turn)
 {
 	struct memos_resource_set set = { .channel_id = below(3) - 1, .banks = 1 + below(255) };

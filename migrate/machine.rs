@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the loop needs of a machine. The module supplies the real one, and the host a model.
+
+use super::destination::Reserves;
+use super::hotness_list::Marked;
+use crate::abi::counters::Counter;
+use crate::abi::knobs::Settings;
+use crate::abi::tenant::Tenant;
+use crate::buddy_color::geometry::Geometry;
+use crate::heap::{Array, NoMemory};
+use crate::sysmon::census::Census;
+use crate::sysmon::marks::Marks;
+use crate::sysmon::memory::Memory;
+use crate::units::{Channel, Node, NodeSet, Tiers};
+
+/// A node's memory, in pages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Capacity {
+    /// All that the page allocator manages.
+    pub total: u64,
+    /// Free beyond the watermarks and reserves.
+    pub free: u64,
+    /// Free in its hugetlb pool.
+    pub free_hugetlb: u64,
+}
+
+/// The facts and services that the loop runs on.
+pub trait Machine: Memory {
+    /// Why the loop cannot go on.
+    type Error: From<NoMemory>;
+    /// Carries out one round.
+    type Mover<'a>: Mover
+    where
+        Self: 'a;
+
+    /// The settings, if they, the targets or the tiers have changed since the last call. Fails if the
+    /// loop is to stand still.
+    fn changes(&self) -> Result<Option<Settings>, Self::Error>;
+    /// The targets. Fails if there are none.
+    fn processes(&self) -> Result<Array<Self::Process>, Self::Error>;
+    /// Fills `out` with the limits, by tenant.
+    fn tenants(&self, out: &mut [Tenant]);
+    /// What the hooks have seen.
+    fn marks(&self) -> &Marks;
+    /// The nodes that have memory.
+    fn tiers(&self) -> Tiers;
+    /// The memory of one.
+    fn capacity(&self, node: Node) -> Capacity;
+    /// The slabs and banks, if they are known.
+    fn geometry(&self) -> Option<&Geometry>;
+    /// The size of the last-level cache.
+    fn cache_pages(&self, settings: &Settings) -> u64;
+    /// A channel's MiB a second since the last call, if they are measured.
+    fn bandwidth(&self, channel: Channel) -> Option<u64>;
+    /// Monotonic time.
+    fn now_us(&self) -> u64;
+    /// The loop's own CPU time.
+    fn cpu_us(&self) -> u64;
+    /// Sleeps until `deadline_us`, or until there are [`Machine::changes`].
+    fn rest(&self, deadline_us: u64);
+    /// Sleeps for a moment, more finely than the timer tick.
+    fn pause(&self, us: u64);
+    /// Adds to a counter.
+    fn count(&self, counter: Counter, amount: u64);
+    /// Begins a round for the `processes` that were fetched last.
+    fn mover<'a>(
+        &'a self,
+        settings: &'a Settings,
+        processes: &'a [Self::Process],
+        census: &Census,
+        reserves: Reserves,
+    ) -> Result<Self::Mover<'a>, Self::Error>;
+}
+
+/// Where pages go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    /// To this fast node.
+    Promote(Node),
+    /// To the nearest of these slow nodes that has room.
+    Demote(NodeSet),
+    /// Within their node, to these banks, by channel.
+    Recolour([u64; 2]),
+    /// Within their node, to any slab but these.
+    Vacate(u64),
+}
+
+/// A change to a transparent huge page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reshape {
+    /// Map it by base pages, and keep it whole.
+    Zoom,
+    /// Map it by one entry again.
+    Fold,
+    /// Make base pages of it.
+    Split,
+}
+
+/// Why a huge page was left as it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// A later try may work.
+    Busy,
+    /// None will.
+    Unfit,
+}
+
+/// Moves pages. All of it may sleep.
+pub trait Mover {
+    /// Moves two batches, which may overlap in time, and sets each page's fate. Each is sorted by process
+    /// and address, and has at most `BATCH_PAGES` entries.
+    fn shift(&mut self, first: (&mut [Marked], Way), second: (&mut [Marked], Way));
+    /// Changes a huge page.
+    fn reshape(&mut self, page: &Marked, how: Reshape) -> Result<(), Refusal>;
+    /// Whether the user has withdrawn a target, or turned something off, since the pass.
+    fn halted(&self) -> bool;
+    /// The slabs that it keeps for streams and for rarely touched pages.
+    fn reserves(&mut self) -> &mut Reserves;
+    /// Whether a Thrashing page found free frames only outside its slabs, since the last call.
+    fn stream_slabs_were_full(&mut self) -> bool;
+}

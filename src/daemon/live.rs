@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The running kernel, as the machine that the loop runs on.
+
+use super::shift::Shift;
+use super::zooms::Zooms;
+use crate::abi::counters::Counter;
+use crate::abi::knobs::{Knob, Settings};
+use crate::abi::tenant::Tenant;
+use crate::buddy_color::geometry::Geometry;
+use crate::migrate::destination::Reserves;
+use crate::migrate::machine::{Capacity, Machine};
+use crate::state::Memos;
+use crate::sys::shadow::Shadow;
+use crate::sys::space::Patience;
+use crate::sys::table::Region;
+use crate::sys::{cache, node, system};
+use crate::sysmon::census::Census;
+use crate::sysmon::marks::Marks;
+use crate::sysmon::memory::{Cached, Memory};
+use crate::targets::Process;
+use crate::units::{Channel, Node, NodeSet, Pfn, Tiers};
+use core::cell::Cell;
+use core::ops::Range;
+use kernel::prelude::*;
+
+pub(super) struct Live<'a> {
+    pub(super) memos: &'a Memos,
+    pub(super) zooms: Zooms,
+    /// The changes that the loop has taken in, and whether it is still to be told of them.
+    changes_seen: Cell<u64>,
+    untold: Cell<bool>,
+    /// The halts before the targets were last fetched.
+    halts_seen: Cell<u64>,
+}
+
+impl<'a> Live<'a> {
+    pub(super) fn new(memos: &'a Memos) -> Self {
+        let (changes_seen, untold, halts_seen) = Default::default();
+        Self { memos, zooms: Zooms::new(), changes_seen, untold, halts_seen }
+    }
+
+    /// Fails with ESRCH if there is nothing to do.
+    pub(super) fn begin(&self) -> Result {
+        self.changes_seen.set(self.memos.control.changes());
+        self.untold.set(true);
+        self.processes().map(drop)
+    }
+
+    pub(super) fn changes_seen(&self) -> u64 {
+        self.changes_seen.get()
+    }
+
+    /// Whether the user has withdrawn a target, or turned something off, since the targets were fetched,
+    /// or the machine is about to suspend.
+    pub(super) fn halted(&self) -> bool {
+        self.memos.control.halts() != self.halts_seen.get() || system::is_freezing()
+    }
+}
+
+impl Memory for Live<'_> {
+    type Shadow = Shadow;
+    type Process = Process;
+    type Region<'a> = Region<'a>;
+
+    #[inline(always)]
+    fn shadow(&self) -> &Shadow {
+        &self.memos.shadow
+    }
+
+    fn walk(
+        &self,
+        process: &Process,
+        range: Range<usize>,
+        mut visit: impl FnMut(Region<'_>) -> bool,
+    ) -> bool {
+        let control = &self.memos.control;
+        let next = |region: Region<'_>| {
+            if visit(region) && !control.is_stopping() {
+                0
+            } else {
+                usize::MAX
+            }
+        };
+        process.walk(range, Patience::Brief, next) != Err(EBUSY)
+    }
+
+    fn blocks(&self, nodes: NodeSet, mut visit: impl FnMut(Pfn)) {
+        for first in nodes.nodes().flat_map(node::blocks) {
+            if self.memos.control.is_stopping() {
+                return;
+            }
+            visit(first);
+            system::resched();
+        }
+    }
+
+    fn cached(&self, pfn: Pfn, with_policy: bool) -> Option<Cached> {
+        let held = cache::folio_at(pfn)?;
+        let allowed = if with_policy { held.allowed_nodes() } else { NodeSet::ALL };
+        Some(Cached { folio: held.folio(), mapped: held.is_mapped(), allowed })
+    }
+
+    #[inline]
+    fn nearest(from: Node, nodes: NodeSet) -> Option<Node> {
+        node::nearest(from, nodes)
+    }
+}
+
+impl Machine for Live<'_> {
+    type Error = Error;
+    type Mover<'a>
+        = Shift<'a>
+    where
+        Self: 'a;
+
+    fn changes(&self) -> Result<Option<Settings>> {
+        system::try_to_freeze();
+        let (control, changes) = (&self.memos.control, self.memos.control.changes());
+        if (self.changes_seen.replace(changes) == changes) & !self.untold.take() {
+            return Ok(None);
+        }
+        self.memos.machine.refresh();
+        let settings = control.settings();
+        (settings.on(Knob::Enabled) && !control.is_stopping())
+            .then_some(Some(settings))
+            .ok_or(ESRCH)
+    }
+
+    fn processes(&self) -> Result<KVVec<Process>> {
+        let halts = self.memos.control.halts();
+        if self.halts_seen.replace(halts) != halts {
+            self.zooms.fold_all();
+        }
+        Some(self.memos.targets.processes()?).filter(|processes| !processes.is_empty()).ok_or(ESRCH)
+    }
+
+    fn tenants(&self, out: &mut [Tenant]) {
+        self.memos.targets.tenants(out);
+    }
+
+    fn marks(&self) -> &Marks {
+        &self.memos.marks
+    }
+
+    fn tiers(&self) -> Tiers {
+        self.memos.machine.tiers()
+    }
+
+    fn capacity(&self, node: Node) -> Capacity {
+        // What the last round freed is still in this CPU's lists, where it is not counted.
+        node::drain_local(node);
+        let node::Capacity { total, free, .. } = node::capacity(node);
+        Capacity { total, free, free_hugetlb: node::free_hugetlb_pages(node) }
+    }
+
+    fn geometry(&self) -> Option<&Geometry> {
+        self.memos.machine.geometry()
+    }
+
+    fn cache_pages(&self, settings: &Settings) -> u64 {
+        self.memos.machine.cache_pages(settings)
+    }
+
+    fn bandwidth(&self, channel: Channel) -> Option<u64> {
+        self.memos.bandwidth.lock().of(channel).take_mib_per_s()
+    }
+
+    fn now_us(&self) -> u64 {
+        system::now_us()
+    }
+
+    fn cpu_us(&self) -> u64 {
+        system::cpu_us()
+    }
+
+    fn rest(&self, deadline_us: u64) {
+        self.memos.control.sleep(self.changes_seen(), Some(deadline_us.div_ceil(1000)));
+    }
+
+    fn pause(&self, us: u64) {
+        system::sleep_us(us as usize);
+    }
+
+    fn count(&self, counter: Counter, amount: u64) {
+        self.memos.stats.add(counter, amount);
+    }
+
+    fn mover<'a>(
+        &'a self,
+        settings: &'a Settings,
+        processes: &'a [Process],
+        census: &Census,
+        reserves: Reserves,
+    ) -> Result<Shift<'a>> {
+        Shift::new(self, settings, processes, census, reserves)
+    }
+}

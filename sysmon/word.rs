@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs of bits in a shadow word.
+
+#[derive(Clone, Copy)]
+pub(super) struct Field {
+    pub(super) shift: u32,
+    width: u32,
+}
+
+impl Field {
+    pub(super) const fn first(width: u32) -> Self {
+        Self { shift: 0, width }
+    }
+
+    pub(super) const fn after(self, width: u32) -> Self {
+        assert!(self.shift + self.width + width <= u64::BITS);
+        Self { shift: self.shift + self.width, width }
+    }
+
+    pub(super) const fn max(self) -> u32 {
+        (1 << self.width) - 1
+    }
+
+    pub(super) const fn mask(self) -> u64 {
+        (self.max() as u64) << self.shift
+    }
+
+    #[inline(always)]
+    pub(super) const fn get(self, word: u64) -> u32 {
+        (word >> self.shift) as u32 & self.max()
+    }
+
+    /// Stores `value`, or the most that fits.
+    #[inline(always)]
+    pub(super) fn set(self, word: u64, value: u32) -> u64 {
+        word & !self.mask() | u64::from(value.min(self.max())) << self.shift
+    }
+}

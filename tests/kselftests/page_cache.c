@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+// guest: --fast 256M --slow 256M --disk 128M --flavour debug
+/* Memory whose use no page table of the target shows. */
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/uio.h>
+
+#include "migration.h"
+
+#define SET_PAGES	(8 * MIB_PAGES)
+
+/* Each page begins with its number. */
+static int create_file(const char *path, long pages, int node)
+{
+	int fd = MUST(open(path, O_RDWR | O_CREAT | O_TRUNC, 0600));
+	static long block[PAGE / sizeof(long)];
+
+	set_thread_policy(node < 0 ? MPOL_DEFAULT : MPOL_BIND, node < 0 ? 0 : NODE(node));
+	for (block[0] = 0; block[0] < pages; block[0]++)
+		CHECK_OP(write(fd, block, PAGE), ==, PAGE);
+	set_thread_policy(MPOL_DEFAULT, 0);
+	MUST(fsync(fd));
+	return fd;
+}
+
+/* Returns true, so that it can stand in a condition that is polled. */
+static bool use_file(int fd, long pages, bool rewrite)
+{
+	for (long page = 0, found; page < pages; page++) {
+		CHECK_OP(pread(fd, &found, sizeof(found), page * PAGE), ==, sizeof(found));
+		CHECK_OP(found, ==, page);
+		if (rewrite)
+			CHECK_OP(pwrite(fd, &found, sizeof(found), page * PAGE), ==, sizeof(found));
+	}
+	return true;
+}
+
+/* Mapping the file would count as use, so this asks how much page cache the node has. */
+static long cached_on(int node)
+{
+	return read_field(format("/sys/devices/system/node/node%d/meminfo", node), "FilePages:") / 4;
+}
+
+static void check_file_is_promoted(const char *path, bool rewrite)
+{
+	int fd = create_file(path, SET_PAGES, NVM_NODE);
+	void *base;
+
+	CHECK_OP(cached_on(NVM_NODE), >=, SET_PAGES * 9 / 10);
+	memos_load("");
+	add_target(getpid());
+	WAIT_FOR(use_file(fd, SET_PAGES, rewrite) && counter("promoted_pages") >= SET_PAGES * 98 / 100);
+	memos_unload();
+	base = (void *)MUST(mmap(NULL, SET_PAGES * PAGE, PROT_READ, MAP_SHARED | MAP_POPULATE, fd, 0));
+	CHECK_OP(pages_on_node(0, base, SET_PAGES, DRAM_NODE), >=, SET_PAGES * 95 / 100);
+	use_file(fd, SET_PAGES, false);
+}
+
+CASE(field_21_a_file_that_is_read_by_pread_is_promoted)
+{
+	disk_mount_fresh_ext4();
+	check_file_is_promoted(DISK_DIR "/file", false);
+}
+
+CASE(a_tmpfs_file_that_is_written_by_pwrite_is_promoted)
+{
+	defer_shell("rm /dev/shm/file");
+	check_file_is_promoted("/dev/shm/file", true);
+}
+
+static void fill_dram_with_a_file(void *path)
+{
+	long pages = node_room(DRAM_NODE) + SET_PAGES / 2;
+	int fd = create_file(path, pages, -1);
+
+	for (int turn = 0; turn < 3; turn++)
+		use_file(fd, pages, false);
+}
+
+static void check_file_makes_way(const char *path, const char *way)
+{
+	struct workload *work;
+
+	fill_node(DRAM_NODE, 4 * SET_PAGES);
+	join(spawn(fill_dram_with_a_file, (void *)path));
+	work = workload_new(2 * SET_PAGES, NVM_NODE);
+	workload_assign(work, WRITE_HOT, 0, work->pages);
+	workload_start(work);
+	memos_load("");
+	set_knob("cache_makes_way", 0);
+	add_target(getpid());
+	WAIT_FOR(activity_is("no_room") || activity_is("no_gain"));
+	CHECK_OP(percent_on(work, WRITE_HOT, DRAM_NODE), <, 75);
+	CHECK_OP(counter("dropped_pages"), ==, 0);
+	set_knob("cache_makes_way", 1);
+	wait_for_writes_on(work, DRAM_NODE);
+	CHECK_OP(counter(way), >=, SET_PAGES / 4);
+	workload_verify(work);
+	use_file(MUST(open(path, O_RDONLY)), 3 * SET_PAGES, false);
+}
+
+CASE(field_20_an_idle_file_is_dropped_for_a_service)
+{
+	disk_mount_fresh_ext4();
+	check_file_makes_way(DISK_DIR "/old", "dropped_pages");
+}
+
+CASE(field_20_an_idle_tmpfs_file_is_demoted_for_a_service)
+{
+	defer_shell("rm /dev/shm/old");
+	check_file_makes_way("/dev/shm/old", "demoted_pages");
+}
+
+/* Writes the second half of the workload, as another process would. */
+static bool write_by_pins(struct workload *work)
+{
+	static long round;
+
+	round++;
+	for (long page = work->pages / 2; page < work->pages; page++) {
+		struct iovec local = { &round, sizeof(round) };
+		struct iovec remote = { work->base + page * PAGE, sizeof(round) };
+
+		CHECK_OP(process_vm_writev(getpid(), &local, 1, &remote, 1, 0), ==, sizeof(round));
+	}
+	return true;
+}
+
+CASE(field_22_pages_written_by_process_vm_writev_are_promoted_and_stay)
+{
+	struct workload *work = workload_new(2 * MIB_PAGES, NVM_NODE);
+
+	workload_assign(work, WRITE_HOT, work->pages / 2, work->pages / 2);
+	memos_load("");
+	never_rest();
+	add_target(getpid());
+	WAIT_FOR(write_by_pins(work) && percent_on(work, WRITE_HOT, DRAM_NODE) >= 95);
+	CHECK_OP(percent_on(work, IDLE, NVM_NODE), ==, 100);
+	set_knob("idle_demote_ms", 2000);
+	move_workload(work, MEMOS_CHANNEL_DRAM, MEMOS_ENGINE_CPU);
+	WAIT_FOR(write_by_pins(work) && percent_on(work, IDLE, NVM_NODE) >= 95);
+	CHECK_OP(percent_on(work, WRITE_HOT, DRAM_NODE), >=, 95);
+}
