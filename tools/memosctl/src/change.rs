@@ -1,40 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changes knobs, perf events and targets: all of them, or none.
+//! Changes knobs, perf events, targets and their limits: all of them, or none.
 
 use crate::abi::knobs::{Knob, KnobError, ORDERED};
+use crate::abi::tenant::Tenant;
 use crate::host::{Module, Tier};
 use crate::interrupt::Interrupt;
+use crate::limits::Limits;
 use crate::perf;
+use crate::presets::Preset;
 use crate::process::Process;
+use crate::targets::Processes;
 use crate::text::printable;
-use anyhow::{anyhow, bail, Context, Result};
+use crate::uapi::TARGET_PID;
+use crate::units::TenantId;
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use std::{fmt, io};
 
-/// A named set of knob values.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Preset {
-    /// The paper's: 100 samples a pass, a window of 8, migration every 20 s
-    Paper,
-    /// Every knob as it is after load
-    Default,
-}
-
-impl Preset {
-    pub fn knobs(self) -> Vec<(Knob, u32)> {
-        match self {
-            Self::Paper => vec![
-                (Knob::SamplesPerPass, 100),
-                (Knob::WindowLen, 8),
-                (Knob::MigrateIntervalMs, 20_000),
-            ],
-            Self::Default => Knob::ALL.iter().map(|knob| (*knob, knob.spec().default)).collect(),
-        }
-    }
-}
+const LIMIT_FILE: &str = "targets/limit_cgroup";
 
 pub fn knob_named(name: &str) -> Result<Knob> {
-    let knob = Knob::ALL.iter().find(|knob| knob.spec().name == name);
+    let plain = name.trim().replace('-', "_").to_lowercase();
+    let knob = Knob::ALL.iter().find(|knob| knob.spec().name == plain);
     knob.copied().with_context(|| format!("unknown knob '{name}'; `memosctl set` lists them"))
 }
 
@@ -55,6 +42,12 @@ pub enum Edit {
     Events(Tier, Vec<String>),
     AddCgroup(String),
     RemoveCgroup(String),
+    /// Sets a cgroup target's floor, ceiling or priority.
+    Limit {
+        path: String,
+        key: String,
+        value: String,
+    },
     /// Removes each cgroup target that no `AddCgroup` of the same change names.
     RemoveOtherCgroups,
     AddPid(i32),
@@ -64,8 +57,20 @@ pub enum Edit {
 impl Edit {
     pub fn knob(name: &str, text: &str) -> Result<Self> {
         let knob = knob_named(name)?;
-        let value = knob.parse(text).map_err(|error| anyhow!("{error}, not '{text}'"))?;
+        let word = text.trim().to_lowercase();
+        let plain = match (word.as_str(), knob.spec().max) {
+            ("true" | "on" | "yes", 1) => "1",
+            ("false" | "off" | "no", 1) => "0",
+            (word, _) => word,
+        };
+        let value = knob.parse(plain).map_err(|error| anyhow!("{error}, not '{text}'"))?;
         Ok(Self::Knob(knob, value))
+    }
+
+    pub fn limit(path: &str, key: &str, text: &str) -> Result<Self> {
+        let value = text.trim().to_lowercase();
+        Tenant::default().set(key, &value).map_err(|why| anyhow!("{key}={text}: {why}"))?;
+        Ok(Self::Limit { path: path.into(), key: key.into(), value })
     }
 
     /// The path as `/proc/PID/cgroup` spells it.
@@ -88,6 +93,7 @@ impl fmt::Display for Edit {
             Self::Events(tier, names) => format!("set {}_events={}", tier.name(), names.join(" ")),
             Self::AddCgroup(path) => format!("add cgroup {path}"),
             Self::RemoveCgroup(path) => format!("remove cgroup {path}"),
+            Self::Limit { path, key, value } => format!("set {key}={value} for cgroup {path}"),
             Self::RemoveOtherCgroups => "remove the cgroups not named here".into(),
             Self::AddPid(pid) => format!("add pid {pid}"),
             Self::RemovePid(pid) => format!("remove pid {pid}"),
@@ -111,22 +117,22 @@ impl From<Preset> for Change {
     }
 }
 
-/// A write to sysfs, and the write that takes it back.
+/// A write to sysfs, and the writes that take it back.
 struct Step {
     file: String,
     value: String,
-    undo: Option<(String, String)>,
+    undo: Vec<(String, String)>,
     line: Option<usize>,
 }
 
 impl Step {
     fn replace(file: String, old: String, value: String, line: Option<usize>) -> Self {
-        Self { undo: Some((file.clone(), old)), file, value, line }
+        Self { undo: vec![(file.clone(), old)], file, value, line }
     }
 
     fn target(verb: &str, undo: Option<&str>, value: String, line: Option<usize>) -> Self {
         let undo = undo.map(|verb| (format!("targets/{verb}"), value.clone()));
-        Self { file: format!("targets/{verb}"), value, undo, line }
+        Self { file: format!("targets/{verb}"), value, undo: undo.into_iter().collect(), line }
     }
 
     fn refusal(&self, error: &io::Error) -> anyhow::Error {
@@ -136,6 +142,9 @@ impl Step {
                 if file.starts_with("bandwidth/") =>
             {
                 format!("perf refuses the events {value}: {error}")
+            }
+            (Some("limit_cgroup"), libc::ENOSPC) => {
+                format!("DRAM cannot meet the floors on the way to {value}; dmesg has the sums")
             }
             (_, libc::EACCES | libc::EPERM) => format!("only root may write {file}"),
             (Some("add_pid"), libc::ESRCH) => format!("there is no process {value}"),
@@ -150,7 +159,7 @@ impl Step {
     }
 }
 
-fn at_line(line: Option<usize>, error: anyhow::Error) -> anyhow::Error {
+pub fn at_line(line: Option<usize>, error: anyhow::Error) -> anyhow::Error {
     match line {
         Some(line) => error.context(format!("line {line}")),
         None => error,
@@ -179,8 +188,72 @@ impl Change {
         })
     }
 
+    /// Checks what needs no module, as if it had just been loaded.
+    pub fn check_alone(&self) -> Result<()> {
+        self.check_knobs(&std::array::from_fn(|at| Knob::ALL[at].spec().default))?;
+        self.limits_after(&Limits::default()).map(drop)
+    }
+
+    /// Whether the edit ends the cgroup's being a target. A container leaves those outside it alone.
+    fn removes(&self, edit: &Edit, path: &String) -> bool {
+        let is_outside = path == "/.." || path.starts_with("/../");
+        match edit {
+            Edit::RemoveCgroup(removed) => removed == path,
+            Edit::RemoveOtherCgroups => {
+                !is_outside && !self.added_cgroups().any(|kept| kept == path)
+            }
+            _ => false,
+        }
+    }
+
+    /// The last line that sets a limit, of `only` that cgroup or of any.
+    fn limit_line(&self, only: Option<&str>) -> Option<usize> {
+        let is_meant = |edit: &Edit| matches!(edit, Edit::Limit { path, .. } if only.is_none_or(|only| only == path));
+        self.0.iter().rev().find(|(edit, _)| is_meant(edit))?.1
+    }
+
+    fn limits_after(&self, before: &Limits) -> Result<Limits> {
+        let mut after = before.clone();
+        after.0.retain(|path, _| !self.0.iter().any(|(edit, _)| self.removes(edit, path)));
+        for path in self.added_cgroups() {
+            after.0.entry(path.clone()).or_default();
+        }
+        for (edit, _) in &self.0 {
+            if let Edit::Limit { path, key, value } = edit {
+                let limits = after.0.entry(path.clone()).or_default();
+                limits.set(key, value).map_err(|why| anyhow!("{why}"))?;
+            }
+        }
+        for (path, limits) in &after.0 {
+            let refusal = |why| at_line(self.limit_line(Some(path)), anyhow!("{path}: {why}"));
+            limits.check().map_err(refusal)?;
+        }
+        let most = TenantId::COUNT - 1;
+        ensure!(
+            after.0.len() <= most,
+            "there is room for {most} cgroup targets, not {}",
+            after.0.len()
+        );
+        Ok(after)
+    }
+
+    fn limit_steps(&self, module: Module<'_>) -> Result<Vec<Step>> {
+        if self.added_cgroups().next().is_none() {
+            return Ok(Vec::new());
+        }
+        let before = Limits::read(module)?;
+        let after = self.limits_after(&before)?;
+        let paths =
+            after.changed_from(&before, module).map_err(|e| at_line(self.limit_line(None), e))?;
+        let step = |path| {
+            let line = self.limit_line(Some(path));
+            Step::replace(LIMIT_FILE.into(), before.line(path), after.line(path), line)
+        };
+        Ok(paths.into_iter().map(step).collect())
+    }
+
     /// Checks that the knobs would agree with each other, if they are now as `now` says.
-    pub fn check_knobs(&self, now: &Values) -> Result<()> {
+    fn check_knobs(&self, now: &Values) -> Result<()> {
         let after: Values =
             std::array::from_fn(|at| self.wanted(Knob::ALL[at]).map_or(now[at], |new| new.0));
         let Some((low, high)) = contradiction(&after) else { return Ok(()) };
@@ -219,9 +292,15 @@ impl Change {
         edit: &Edit,
         line: Option<usize>,
     ) -> Result<Vec<Step>> {
-        let remove_cgroup = |path| Step::target("remove_cgroup", Some("add_cgroup"), path, line);
+        let remove_cgroup = |path: &String, limits: &Limits| {
+            let mut step = Step::target("remove_cgroup", Some("add_cgroup"), path.clone(), line);
+            if limits.of(path) != Tenant::default() {
+                step.undo.push((LIMIT_FILE.into(), limits.line(path)));
+            }
+            step
+        };
         Ok(match edit {
-            Edit::Knob(..) => Vec::new(),
+            Edit::Knob(..) | Edit::Limit { .. } => Vec::new(),
             Edit::Events(tier, names) => {
                 let file = format!("bandwidth/{}_events", tier.name());
                 let (new, old) = (perf::resolve(module.host, names)?, module.read(&file)?);
@@ -231,15 +310,17 @@ impl Change {
                 let undo = (!module.target_cgroups()?.contains(path)).then_some("remove_cgroup");
                 vec![Step::target("add_cgroup", undo, path.clone(), line)]
             }
-            Edit::RemoveCgroup(path) => vec![remove_cgroup(path.clone())],
+            Edit::RemoveCgroup(path) => vec![remove_cgroup(path, &Limits::read(module)?)],
             Edit::RemoveOtherCgroups => {
-                let mut others = module.target_cgroups()?;
-                others.retain(|path| !self.added_cgroups().any(|kept| kept == path));
-                others.into_iter().map(remove_cgroup).collect()
+                let limits = Limits::read(module)?;
+                let others = limits.0.keys().filter(|path| self.removes(edit, path));
+                others.map(|path| remove_cgroup(path, &limits)).collect()
             }
             Edit::AddPid(pid) => {
-                Process::new(module.host, *pid).name()?;
-                let undo = (!module.target_pids()?.contains(pid)).then_some("remove_pid");
+                let process = Process::new(module.host, *pid);
+                process.name()?;
+                let flags = Processes::read(module)?.get(process.leader()).map_or(0, |t| t.flags);
+                let undo = (flags & TARGET_PID == 0).then_some("remove_pid");
                 vec![Step::target("add_pid", undo, pid.to_string(), line)]
             }
             Edit::RemovePid(pid) => {
@@ -252,14 +333,21 @@ impl Change {
     fn plan(&self, module: Module<'_>) -> Result<Vec<Step>> {
         let mut steps = self.knob_steps(module)?;
         let mut others: Vec<_> = self.0.iter().collect();
-        // A pid may fork at any time, and its children cannot be taken back: add it last.
-        others.sort_by_key(|(edit, _)| matches!(edit, Edit::AddPid(_)));
+        others.sort_by_key(|(edit, _)| *edit != Edit::RemoveOtherCgroups);
         for (at, (edit, line)) in others.iter().enumerate() {
             if !others[..at].iter().any(|(earlier, _)| earlier == edit) {
                 steps.extend(self.other_steps(module, edit, *line).map_err(|e| at_line(*line, e))?);
             }
         }
+        steps.extend(self.limit_steps(module)?);
+        // A pid may fork at any time, and its children cannot be taken back: add it last.
+        steps.sort_by_key(|step| step.file == "targets/add_pid");
         Ok(steps)
+    }
+
+    /// Refuses what [`Change::apply`] would before it writes.
+    pub fn check(&self, module: Module<'_>) -> Result<()> {
+        self.plan(module).map(drop)
     }
 
     /// Makes the change. If the module refuses a write, takes back those before it.
@@ -268,7 +356,7 @@ impl Change {
         let _finish_first = Interrupt::catch()?;
         for (done, step) in steps.iter().enumerate() {
             let Err(error) = module.write(&step.file, &step.value) else { continue };
-            let undos = steps[..done].iter().rev().filter_map(|step| step.undo.as_ref());
+            let undos = steps[..done].iter().rev().flat_map(|step| &step.undo);
             let stuck: Vec<_> = undos
                 .filter(|(file, value)| module.write(file, value).is_err())
                 .map(|(file, value)| format!("{file}={value}"))

@@ -2,11 +2,11 @@
 
 //! What `memosctl doctor` looks at.
 
-use crate::abi::gauges::{Activity, ColourFact, Fact};
+use crate::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
 use crate::host::{Host, Module, Tier};
 use crate::lists::{format_list, parse_list};
-use crate::status::{Status, NUMA_BALANCING_WARNING};
+use crate::status::{dma_trouble, Status, NUMA_BALANCING_WARNING};
 use crate::sys::Device;
 use crate::text::bytes;
 use serde::Serialize;
@@ -15,13 +15,14 @@ const KERNEL_SERIES: &str = "6.12";
 /// A function that the patch adds.
 const PATCH_SYMBOL: &str = "memos_register";
 const BUILD_KERNEL: &str = "Build the patched kernel with `make deb`, install it, and boot it.";
+const BUILD_MODULE: &str = "This kernel has no memos.ko: install its memos-module package.";
 const MEMORY_TIERS: &str = "sys/devices/virtual/memory_tiering";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Level {
     Ok,
-    /// Something optional is not in use.
+    /// Something optional is not in use, or some memory is out of reach.
     Note,
     /// memos works, but less well.
     Warning,
@@ -34,7 +35,7 @@ pub struct Finding {
     pub check: &'static str,
     pub level: Level,
     pub message: String,
-    pub remedy: Option<&'static str>,
+    pub remedy: Option<String>,
 }
 
 fn ok(check: &'static str, message: impl Into<String>) -> Finding {
@@ -45,9 +46,9 @@ fn flag(
     level: Level,
     check: &'static str,
     message: impl Into<String>,
-    remedy: &'static str,
+    remedy: impl Into<String>,
 ) -> Finding {
-    Finding { level, remedy: Some(remedy), ..ok(check, message) }
+    Finding { level, remedy: Some(remedy.into()), ..ok(check, message) }
 }
 
 pub fn examine(host: &Host) -> Vec<Finding> {
@@ -58,13 +59,26 @@ pub fn examine(host: &Host) -> Vec<Finding> {
             findings.extend(loaded(module));
         }
         Err(_) => {
-            let remedy = "Run `modprobe memos`; if that fails, dmesg says why.";
+            let remedy = load_command(host).map_or(BUILD_MODULE.into(), |load| {
+                format!("Run `{load}`; if that fails, dmesg says why.")
+            });
             let absent = flag(Level::Error, "module", "memos is not loaded.", remedy);
             findings.extend([patch(host), absent, kernel_tiers(host)]);
         }
     }
     findings.extend(conflicts(host));
     findings
+}
+
+/// The command that loads the module, whether it is installed or lies in a build folder beside us.
+fn load_command(host: &Host) -> Option<String> {
+    let release = host.read("proc/sys/kernel/osrelease").ok()?;
+    let installed = host.read(&format!("lib/modules/{release}/modules.dep")).unwrap_or_default();
+    if installed.split(['/', '\n']).any(|name| name.starts_with("memos.ko")) {
+        return Some("modprobe memos".into());
+    }
+    let built = std::env::current_exe().ok()?.with_file_name("memos.ko");
+    built.exists().then(|| format!("insmod {}", built.display()))
 }
 
 fn kernel(host: &Host) -> Finding {
@@ -107,7 +121,10 @@ fn no_slow_tier(host: &Host) -> Finding {
             Level::Error,
             "tiers",
             format!("There is no slow tier: nodes {} are all in one.", format_list(nodes)),
-            "Name the tiers when loading: `modprobe memos fast_nodes=LIST slow_nodes=LIST`.",
+            format!(
+                "Name the tiers when loading: `{} fast_nodes=LIST slow_nodes=LIST`.",
+                load_command(host).unwrap_or("modprobe memos".into())
+            ),
         ),
     }
 }
@@ -123,7 +140,7 @@ fn kernel_tiers(host: &Host) -> Finding {
 }
 
 fn loaded(module: Module<'_>) -> Vec<Finding> {
-    let status = match Status::read_without_targets(module) {
+    let status = match Status::read(module) {
         Ok(status) => status,
         Err(error) => {
             let remedy = "Install memosctl and the module from the same release.";
@@ -142,6 +159,11 @@ fn loaded(module: Module<'_>) -> Vec<Finding> {
     let mut findings = vec![device, tiers(module.host, &status), dma(&status)];
     findings.extend(geometry(&status));
     findings.extend(settings(module, &status));
+    findings.extend(status.unmanaged.iter().map(|memory| {
+        let (fast, slow) = (bytes(memory.fast_bytes), bytes(memory.slow_bytes));
+        let message = format!("{fast} in DRAM and {slow} on NVM are left where they are.");
+        flag(Level::Note, memory.kind, message, memory.reason)
+    }));
     findings
 }
 
@@ -166,27 +188,19 @@ fn tiers(host: &Host, status: &Status) -> Finding {
 }
 
 fn dma(status: &Status) -> Finding {
-    match status.fact(Fact::Dma) {
-        "ready" => ok("dma", "A DMA engine is ready."),
-        "off" => flag(
-            Level::Note,
-            "dma",
-            "DMA is turned off.",
-            "Run `memosctl set dma_channels=4 engine=auto`.",
-        ),
-        "failed" => flag(
+    let word = status.fact(Fact::Dma);
+    let Some(trouble) = dma_trouble(word) else { return ok("dma", "A DMA engine is ready.") };
+    let (level, remedy) = match word {
+        "off" => (Level::Note, "Run `memosctl set dma_channels=4 engine=auto`."),
+        "failed" => (
             Level::Warning,
-            "dma",
-            "A DMA transfer failed, so for now the CPU copies everything.",
             "See dmesg. Setting dma_channels tries again at once, and 0 gives DMA up.",
         ),
-        _ => flag(
-            Level::Note,
-            "dma",
-            "There is no DMA channel, so the CPU copies everything.",
-            "If the machine has an engine, load its driver: ioatdma, idxd or ptdma.",
-        ),
-    }
+        _ => {
+            (Level::Note, "If the machine has an engine, load its driver: ioatdma, idxd or ptdma.")
+        }
+    };
+    flag(level, "dma", trouble, remedy)
 }
 
 fn geometry(status: &Status) -> Option<Finding> {
@@ -214,6 +228,10 @@ fn settings(module: Module<'_>, status: &Status) -> Vec<Finding> {
             let message = format!("{} is 0, so no page changes its tier.", knob.spec().name);
             findings.push(flag(Level::Warning, "knobs", message, remedy));
         }
+    }
+    if status.gauge(Gauge::MigrationPauses) > 0 {
+        let remedy = "End the `memosctl record --no-migrate` that is running.";
+        findings.push(flag(Level::Warning, "knobs", "Migration is paused.", remedy));
     }
     if status.activity == Activity::NoTarget.spec().name {
         let remedy = "Add one with `memosctl run` or `memosctl target add`.";

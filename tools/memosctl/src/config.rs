@@ -2,7 +2,8 @@
 
 //! Reads a TOML config file into a [`Change`].
 
-use crate::change::{events_named, Change, Edit, Preset};
+use crate::change::{events_named, Change, Edit};
+use crate::presets::Preset;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::ValueEnum;
 use std::fs::File;
@@ -126,11 +127,16 @@ impl Reader<'_> {
                         self.entry(key, name, value)?;
                     }
                 }
+                ("limits", DeValue::Table(cgroups)) => {
+                    for (path, limits) in in_file_order(cgroups) {
+                        self.limits(path, limits)?;
+                    }
+                }
                 _ => self.located(
                     value,
                     Err(anyhow!(
                         "unknown key '{key}'; the top of the file takes version, preset, [knobs], \
-                         [targets] and [bandwidth]"
+                         [targets], [limits.\"CGROUP\"] and [bandwidth]"
                     )),
                 )?,
             }
@@ -140,12 +146,26 @@ impl Reader<'_> {
 
     fn preset(&mut self, value: &Value<'_>) -> Result<()> {
         let name = self.scalar(value);
-        let preset = Preset::from_str(&name, false)
-            .map_err(|_| anyhow!("preset takes paper or default, not '{name}'"));
+        let preset = Preset::from_str(&name, true)
+            .map_err(|_| anyhow!("preset takes nvm, cxl, paper or default, not '{name}'"));
         let knobs = self.located(value, preset)?.knobs();
         knobs
             .into_iter()
             .try_for_each(|(knob, number)| self.push(value, Ok(Edit::Knob(knob, number))))
+    }
+
+    /// A cgroup that has limits is a target.
+    fn limits(&mut self, path: &str, table: &Value<'_>) -> Result<()> {
+        let DeValue::Table(limits) = table.get_ref() else {
+            return self.push(table, Err(anyhow!("'{path}' belongs under [limits.\"CGROUP\"]")));
+        };
+        let path = self.located(table, Edit::cgroup_path(path.trim()))?;
+        self.push(table, Ok(Edit::AddCgroup(path.clone())))?;
+        in_file_order(limits).into_iter().try_for_each(|(key, value)| {
+            let text =
+                value.get_ref().as_bool().map_or_else(|| self.scalar(value), |b| b.to_string());
+            self.push(value, Edit::limit(&path, key, &text))
+        })
     }
 
     fn entry(&mut self, section: &str, key: &str, value: &Value<'_>) -> Result<()> {

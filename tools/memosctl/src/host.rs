@@ -20,7 +20,7 @@ pub enum Tier {
     #[value(aliases = ["0", "dram"])]
     Fast,
     /// Channel 1, NVM
-    #[value(aliases = ["1", "nvm"])]
+    #[value(aliases = ["1", "nvm", "cxl"])]
     Slow,
 }
 
@@ -58,6 +58,16 @@ impl Host {
         Ok(text.strip_suffix('\n').unwrap_or(&text).to_owned())
     }
 
+    /// The number in a file; 0 if there is none.
+    pub fn number(&self, relative: &str) -> u64 {
+        self.read(relative).ok().and_then(|text| text.trim().parse().ok()).unwrap_or(0)
+    }
+
+    /// Whether its `/sys` is that of the running kernel, and no copy.
+    pub fn is_live(&self) -> bool {
+        rustix::fs::statfs(self.path("sys")).is_ok_and(|fs| fs.f_type == libc::SYSFS_MAGIC)
+    }
+
     /// The sorted names in a directory; none if it cannot be read.
     pub fn list(&self, relative: &str) -> Vec<String> {
         let entries = fs::read_dir(self.path(relative)).into_iter().flatten().flatten();
@@ -89,6 +99,10 @@ impl Module<'_> {
         self.host.read(&format!("{MODULE_DIR}/{file}"))
     }
 
+    pub fn list(&self, folder: &str) -> Vec<String> {
+        self.host.list(&format!("{MODULE_DIR}/{folder}"))
+    }
+
     pub fn number(&self, file: &str) -> Result<u64> {
         let text = self.read(file)?;
         text.trim().parse().map_err(|_| anyhow!("{file} holds '{text}', which is no number"))
@@ -116,10 +130,6 @@ impl Module<'_> {
 
     pub fn nodes(&self, tier: Tier) -> Result<Vec<u32>> {
         parse_list(&self.fact([Fact::FastNodes, Fact::SlowNodes][tier as usize])?)
-    }
-
-    pub fn target_pids(&self) -> Result<Vec<i32>> {
-        Ok(self.read("targets/pids")?.lines().filter_map(|line| line.parse().ok()).collect())
     }
 
     pub fn target_cgroups(&self) -> Result<Vec<String>> {

@@ -4,17 +4,24 @@
 
 use crate::host::Host;
 use crate::lists::parse_list;
+use crate::sys::try_perf_event;
 use anyhow::{bail, ensure, Context, Result};
 
 const DEVICES: &str = "sys/bus/event_source/devices";
 const MOST_EVENTS: usize = 32;
+/// `PERF_TYPE_MAX`. Types below it need no folder of their own.
+const BUILT_IN_TYPES: u32 = 6;
 const CACHE_LINE_BYTES: u64 = 64;
 
 /// The line for `bandwidth/fast_events` or `slow_events`.
 pub fn resolve(host: &Host, names: &[String]) -> Result<String> {
     let mut events = Vec::new();
     for name in names {
-        events.extend(resolve_name(host, name).with_context(|| format!("event '{name}'"))?);
+        let counters = resolve_name(host, name).and_then(|counters| {
+            counters.iter().try_for_each(|counter| parse_counter(counter).map(drop))?;
+            Ok(counters)
+        });
+        events.extend(counters.with_context(|| format!("event '{name}'"))?);
         ensure!(
             events.len() <= MOST_EVENTS,
             "'{name}' makes more than {MOST_EVENTS} counters for one channel; narrow it with cpu="
@@ -23,17 +30,47 @@ pub fn resolve(host: &Host, names: &[String]) -> Result<String> {
     Ok(events.join(" "))
 }
 
+/// Refuses what the module would: asks perf itself if we may, and otherwise what sysfs tells.
+pub fn check(host: &Host, names: &[String]) -> Result<()> {
+    for event in resolve(host, names)?.split_whitespace() {
+        let (kind, config, cpu) = parse_counter(event)?;
+        let online = parse_list(&host.read("sys/devices/system/cpu/online")?)?;
+        ensure!(online.contains(&cpu.into()), "event {event}: CPU {cpu} is not online");
+        let has_kind =
+            |pmu: &String| host.number(&format!("{DEVICES}/{pmu}/type")) == u64::from(kind);
+        ensure!(
+            kind < BUILT_IN_TYPES || host.list(DEVICES).iter().any(has_kind),
+            "event {event}: no PMU has the type {kind}"
+        );
+        match host.is_live().then(|| try_perf_event(kind, config, cpu)) {
+            Some(Err(error)) if error.kind() != std::io::ErrorKind::PermissionDenied => {
+                bail!("perf refuses the event {event}: {error}")
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// The type, config and CPU of a `TYPE:CONFIG:CPU:BYTES`.
+fn parse_counter(text: &str) -> Result<(u32, u64, u16)> {
+    let fields = text.split(':').map(parse_number).collect::<Result<Vec<_>>>()?;
+    let [kind, config, cpu, bytes] = fields[..] else { bail!("write TYPE:CONFIG:CPU:BYTES") };
+    ensure!((1..=u32::MAX.into()).contains(&bytes), "a count stands for 1 to {} bytes", u32::MAX);
+    let kind = kind.try_into().ok().with_context(|| format!("no PMU has the type {kind}"))?;
+    Ok((kind, config, cpu.try_into().ok().with_context(|| format!("there is no CPU {cpu}"))?))
+}
+
 fn parse_number(text: &str) -> Result<u64> {
     let number = match text.strip_prefix("0x") {
         Some(hex) => u64::from_str_radix(hex, 16),
         None => text.parse(),
     };
-    number.ok().with_context(|| format!("'{text}' is no number"))
+    number.ok().filter(|_| !text.contains('+')).with_context(|| format!("'{text}' is no number"))
 }
 
 fn resolve_name(host: &Host, name: &str) -> Result<Vec<String>> {
     if name.split(':').count() == 4 && !name.contains('/') {
-        name.split(':').try_for_each(|field| parse_number(field).map(drop))?;
         return Ok(vec![name.to_owned()]);
     }
     let (pmu, terms) = name.strip_suffix('/').and_then(|name| name.split_once('/')).context(
@@ -126,7 +163,6 @@ impl Event<'_> {
     fn counters(&self) -> Result<Vec<String>> {
         let kind = parse_number(&self.read("type")?)?;
         let bytes = self.bytes.unwrap_or(CACHE_LINE_BYTES);
-        ensure!(bytes > 0, "a count must stand for at least one byte");
         let cpus = match (self.cpu, self.read("cpumask")) {
             (Some(cpu), _) => vec![cpu],
             (None, Ok(mask)) => parse_list(&mask)?,

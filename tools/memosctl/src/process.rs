@@ -25,6 +25,14 @@ impl<'a> Process<'a> {
         self.read("comm").with_context(|| format!("there is no process {}", self.pid))
     }
 
+    /// The pid of the whole process, as `pid` may be that of any thread.
+    pub fn leader(&self) -> i32 {
+        let status = self.read("status").unwrap_or_default();
+        let leader =
+            status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok());
+        leader.unwrap_or(self.pid)
+    }
+
     /// When it started, in clock ticks since boot. This tells apart two users of one pid.
     pub fn start_ticks(&self) -> Option<u64> {
         self.read("stat").ok()?.rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()

@@ -3,6 +3,7 @@
 //! `src/uapi/memos.h` in Rust. `tests/cli/uapi.rs` has the C compiler compare the two.
 
 use crate::abi::counters::Counter;
+use rustix::ioctl::{opcode, Opcode};
 
 pub const PAGE_BYTES: u64 = 4096;
 pub const ANY: i32 = -1;
@@ -12,11 +13,17 @@ pub const DOMAIN_COLD: u8 = 1;
 pub const DOMAIN_RD: u8 = 2;
 pub const DOMAIN_WD: u8 = 3;
 pub const PAGE_HOT: u8 = 1;
+pub const TARGET_PID: u16 = 1;
+pub const WATCH_PROCESS: u32 = 1;
+pub const WATCH_NO_MIGRATE: u32 = 2;
 
-const MAGIC: u32 = 0xBD;
-pub const IOC_ALLOC_RESOURCE_SET: libc::Ioctl = libc::_IOW::<ResourceSet>(MAGIC, 2);
-pub const IOC_MIGRATE: libc::Ioctl = libc::_IOWR::<Migrate>(MAGIC, 3);
-pub const IOC_READ_PAGES: libc::Ioctl = libc::_IOWR::<ReadPages>(MAGIC, 4);
+const MAGIC: u8 = 0xBD;
+pub const IOC_ALLOC_RESOURCE_SET: Opcode = opcode::write::<ResourceSet>(MAGIC, 2);
+pub const IOC_MIGRATE: Opcode = opcode::read_write::<Migrate>(MAGIC, 3);
+pub const IOC_READ_PAGES: Opcode = opcode::read_write::<ReadPages>(MAGIC, 4);
+pub const IOC_READ_TARGETS: Opcode = opcode::read_write::<ReadTargets>(MAGIC, 5);
+pub const IOC_WATCH: Opcode = opcode::write::<Watch>(MAGIC, 6);
+pub const IOC_EXPLAIN: Opcode = opcode::read_write::<ReadPages>(MAGIC, 7);
 
 /// The counter that names and explains each slot of [`Migrate::skipped`].
 pub const SKIP_REASONS: [Counter; 10] = [
@@ -86,6 +93,20 @@ pub struct Page {
 
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
+pub struct Explanation {
+    pub address: u64,
+    pub read_millilines_per_s: u64,
+    pub written_millilines_per_s: u64,
+    pub saving_ns: u64,
+    pub cost_ns: u64,
+    pub pages: u32,
+    pub node: u16,
+    pub channel_id: u8,
+    pub reason: u8,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
 pub struct ReadPages {
     pub pid: i32,
     pub stride: u32,
@@ -95,5 +116,30 @@ pub struct ReadPages {
     pub capacity: u32,
     pub count: u32,
     pub pass: u64,
+    pub reserved: [u64; 2],
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Target {
+    pub pid: i32,
+    pub tenant: u16,
+    pub flags: u16,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct ReadTargets {
+    pub targets: u64,
+    pub capacity: u32,
+    pub count: u32,
+    pub reserved: [u64; 2],
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Watch {
+    pub pid: i32,
+    pub flags: u32,
     pub reserved: [u64; 2],
 }

@@ -12,9 +12,12 @@ pub use writer::Writer;
 use crate::predictor::Predictor;
 use crate::uapi::{self, Page};
 use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
 
 const MAGIC: &[u8; 8] = b"memosrec";
 pub const VERSION: u32 = 1;
+/// In the working folder, or in the temporary one if that cannot be written.
+pub const DEFAULT_FILE: &str = "memos.rec";
 
 pub const MAX_FILE_BYTES: u64 = 4 << 30;
 /// For a chunk, both as stored and inflated.
@@ -76,6 +79,18 @@ pub struct ProcessPages {
     pub pages: Vec<Sample>,
 }
 
+impl ProcessPages {
+    /// How many of the pages were accessed in the last pass.
+    pub fn active(&self) -> usize {
+        self.pages.iter().filter(|page| page.state.accessed()).count()
+    }
+
+    /// Sorts the busiest first, and of equals the largest.
+    pub fn rank(&self) -> (Reverse<(usize, usize)>, i32) {
+        (Reverse((self.active(), self.pages.len())), self.pid)
+    }
+}
+
 /// One 4 KiB page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Sample {
@@ -96,6 +111,10 @@ impl State {
 
     pub fn domain(self) -> u8 {
         self.0 & 3
+    }
+
+    pub fn accessed(self) -> bool {
+        self.domain() >= uapi::DOMAIN_RD
     }
 
     pub fn channel(self) -> usize {

@@ -2,23 +2,28 @@
 
 //! One reading of the module's state. Its serialised form is the JSON of `memosctl status`.
 
+mod advice;
 pub mod plain;
 pub mod prometheus;
+mod unmanaged;
 
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
 use crate::host::{is_denied, Module, Tier};
+use crate::nodes::Memory;
 use crate::process::Process;
+use crate::sampler::{stride_for, Sampler, DEFAULT_PAGES};
+use crate::targets::{Processes, TenantStatus};
+use crate::uapi::{Target, PAGE_BYTES};
 use anyhow::Result;
 use serde::Serialize;
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use unmanaged::{Facts, Unmanaged};
 
 /// The version of every JSON document that `memosctl` prints.
 pub const JSON_VERSION: u32 = 1;
-
-/// A sysfs file ends at 4 KiB, which leaves no room for two more pids after this.
-const FULL_PID_LIST_BYTES: usize = 4096 - 16;
 
 /// What a sysfs file holds.
 #[derive(Clone, Debug, Serialize)]
@@ -36,10 +41,13 @@ pub struct Status {
     pub version: u32,
     pub activity: String,
     pub explanation: &'static str,
+    /// What would lessen the slow tier's traffic.
+    pub advice: Option<&'static str>,
     pub warnings: Vec<&'static str>,
     pub tiers: Vec<TierStatus>,
     /// `None` if we may not read them, as is `colour`.
     pub targets: Option<Targets>,
+    pub unmanaged: Vec<Unmanaged>,
     pub knobs: Values,
     pub stats: Values,
     pub state: Values,
@@ -52,32 +60,59 @@ pub struct TierStatus {
     pub nodes: Vec<u32>,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    #[serde(skip)]
+    memory: Memory,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Targets {
     pub cgroups: Vec<String>,
+    pub tenants: Vec<TenantStatus>,
+    /// The busiest first.
     pub processes: Vec<ProcessStatus>,
+    #[serde(skip)]
+    cut: bool,
 }
 
 #[derive(Debug, Serialize)]
 pub struct ProcessStatus {
     pub pid: i32,
     pub name: String,
+    /// The cgroup target that it belongs to.
+    pub cgroup: Option<String>,
+    /// What it accessed in the last pass, estimated from a sample.
+    pub active_bytes: u64,
     pub fast_bytes: u64,
     pub slow_bytes: u64,
 }
 
 pub const NUMA_BALANCING_WARNING: &str = "The kernel's NUMA balancing is on, and moves pages too.";
 
+/// Why DMA copies nothing, given the word in `state/dma`.
+pub fn dma_trouble(word: &str) -> Option<&'static str> {
+    match word {
+        "ready" => None,
+        "off" => Some("DMA is turned off, so the CPU copies everything."),
+        "failed" => Some("A DMA transfer failed, so for now the CPU copies everything."),
+        _ => Some("There is no DMA channel, so the CPU copies everything."),
+    }
+}
+
 impl Status {
     pub fn read(module: Module<'_>) -> Result<Self> {
         let mut status = Self::read_without_targets(module)?;
         status.targets = unless_denied(Targets::read(module, &status.tiers))?;
-        let listed = module.read("targets/pids").map_or(0, |pids| pids.len());
-        if listed >= FULL_PID_LIST_BYTES {
+        if status.targets.as_ref().is_some_and(|targets| targets.cut) {
             status.warnings.push("There may be more target processes than sysfs can list.");
         }
+        let facts = Facts {
+            host: module.host,
+            memory: Tier::ALL.map(|tier| &status.tiers[tier as usize].memory),
+            target_bytes: status.targets.as_ref().map(Targets::mapped_bytes),
+            cache_makes_way: module.knob(Knob::CacheMakesWay)? == 1,
+            gauge: &|gauge| status.gauge(gauge),
+        };
+        status.unmanaged = facts.unmanaged();
         Ok(status)
     }
 
@@ -94,9 +129,11 @@ impl Status {
             version: JSON_VERSION,
             explanation: known.map_or("", |known| known.spec().help),
             activity,
+            advice: None,
             warnings: Vec::new(),
             tiers: Tier::ALL.iter().map(|t| TierStatus::read(module, *t)).collect::<Result<_>>()?,
             targets: None,
+            unmanaged: Vec::new(),
             knobs: read_all(module, "", Knob::ALL.iter().map(|knob| knob.spec().name))?,
             stats: read_all(module, "stats/", Counter::ALL.iter().map(|c| c.spec().name))?,
             state,
@@ -105,9 +142,13 @@ impl Status {
         if status.fact(Fact::NumaBalancing) == "1" {
             status.warnings.push(NUMA_BALANCING_WARNING);
         }
-        if status.fact(Fact::Dma) == "failed" {
-            status.warnings.push("A DMA transfer failed, so for now the CPU copies everything.");
+        if status.fact(Fact::Dma) == "failed" || module.read(Knob::Engine.spec().name)? == "dma" {
+            status.warnings.extend(dma_trouble(status.fact(Fact::Dma)));
         }
+        let traffic = status.gauge(Gauge::SlowReads) + status.gauge(Gauge::SlowWrites);
+        let is_paused = status.gauge(Gauge::MigrationPauses) > 0;
+        status.advice =
+            known.and_then(|activity| advice::advise(*activity, traffic > 0, is_paused));
         Ok(status)
     }
 
@@ -176,33 +217,44 @@ fn read_all(
 impl TierStatus {
     fn read(module: Module<'_>, tier: Tier) -> Result<Self> {
         let nodes = module.nodes(tier)?;
-        let meminfo =
-            |node| module.host.read(&format!("sys/devices/system/node/node{node}/meminfo"));
-        // A node that is not online yet has no such file, and no memory.
-        let meminfos: Vec<_> = nodes.iter().filter_map(|node| meminfo(node).ok()).collect();
-        let sum = |key: &str| -> u64 {
-            let kib = |text: &String| {
-                text.split_once(key)?.1.split_whitespace().next()?.parse::<u64>().ok()
-            };
-            meminfos.iter().filter_map(kib).sum::<u64>() * 1024
-        };
-        Ok(Self { tier, total_bytes: sum("MemTotal:"), free_bytes: sum("MemFree:"), nodes })
+        let memory = Memory::read(module.host, &nodes);
+        let (total_bytes, free_bytes) = (memory.bytes(&["MemTotal"]), memory.bytes(&["MemFree"]));
+        Ok(Self { tier, nodes, total_bytes, free_bytes, memory })
     }
+}
+
+/// By pid.
+fn active_bytes(module: Module<'_>, pids: &[i32]) -> Result<BTreeMap<i32, u64>> {
+    let mut sampler = Sampler::new(module)?;
+    let stride = stride_for(sampler.resident_pages(pids), DEFAULT_PAGES);
+    let processes = sampler.read(pids, stride)?.into_iter();
+    Ok(processes.map(|p| (p.pid, p.active() as u64 * u64::from(stride) * PAGE_BYTES)).collect())
 }
 
 impl Targets {
     fn read(module: Module<'_>, tiers: &[TierStatus]) -> Result<Self> {
-        let read = |pid| {
+        let (listed, tenants) = (Processes::read(module)?, TenantStatus::read_all(module)?);
+        // Without the device, the sizes alone give the order.
+        let active = active_bytes(module, &listed.pids()).unwrap_or_default();
+        let read = |&Target { pid, tenant, .. }| {
             let process = Process::new(module.host, pid);
             // A process that exits meanwhile is left out.
             let (name, bytes) = (process.name().ok()?, process.bytes_by_node().ok()?);
             let [fast_bytes, slow_bytes] = Tier::ALL
                 .map(|tier| tiers[tier as usize].nodes.iter().filter_map(|n| bytes.get(n)).sum());
-            Some(ProcessStatus { pid, name, fast_bytes, slow_bytes })
+            let cgroup = tenants.iter().find(|t| t.number == tenant).and_then(|t| t.cgroup.clone());
+            let active_bytes = active.get(&pid).copied().unwrap_or(0);
+            Some(ProcessStatus { pid, name, cgroup, active_bytes, fast_bytes, slow_bytes })
         };
-        let mut pids = module.target_pids()?;
-        pids.sort_unstable();
-        let processes = pids.into_iter().filter_map(read).collect();
-        Ok(Self { cgroups: module.target_cgroups()?, processes })
+        let mut processes: Vec<_> = listed.all.iter().filter_map(read).collect();
+        processes.sort_by_key(|p| (Reverse((p.active_bytes, p.fast_bytes + p.slow_bytes)), p.pid));
+        Ok(Self { cgroups: module.target_cgroups()?, tenants, processes, cut: listed.cut })
+    }
+
+    /// By tier. A page that several targets map counts for each, so this errs on the high side.
+    fn mapped_bytes(&self) -> [u64; 2] {
+        let add =
+            |[fast, slow]: [u64; 2], p: &ProcessStatus| [fast + p.fast_bytes, slow + p.slow_bytes];
+        self.processes.iter().fold([0; 2], add)
     }
 }

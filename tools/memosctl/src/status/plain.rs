@@ -2,7 +2,7 @@
 
 //! The status as text for people.
 
-use super::Status;
+use super::{Status, Targets};
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{ColourFact, Fact, Gauge};
 use crate::lists::format_list;
@@ -10,18 +10,44 @@ use crate::text::{bytes, duration_ms, pages, printable};
 use crate::uapi::skip_reason;
 use std::fmt::{self, Display, Formatter};
 
-pub struct Plain<'a>(pub &'a Status);
+/// The processes that are listed by default.
+const BUSIEST: usize = 20;
+
+pub struct Plain<'a> {
+    pub status: &'a Status,
+    /// Whether to list every process.
+    pub all: bool,
+}
 
 impl Display for Plain<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let status = self.0;
+        let status = self.status;
         writeln!(f, "Activity: {}. {}", printable(&status.activity), status.explanation)?;
+        view(f, status)?;
+        status.advice.iter().try_for_each(|advice| writeln!(f, "To change that: {advice}"))?;
         status.warnings.iter().try_for_each(|warning| writeln!(f, "Warning: {warning}"))?;
         tiers(f, status)?;
-        targets(f, status)?;
+        match &status.targets {
+            Some(targets) => processes(f, targets, self.all).and_then(|()| tenants(f, targets)),
+            None => writeln!(f, "Only root may list the targets.\n"),
+        }?;
+        unmanaged(f, status)?;
         work(f, status)?;
         skips(f, status)
     }
+}
+
+fn view(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
+    if status.gauge(Gauge::Processes) == 0 {
+        return Ok(());
+    }
+    writeln!(
+        f,
+        "As of {} ago, pages on the slow tier are read {} and written {} times a second.",
+        duration_ms(status.gauge(Gauge::ViewAgeMs)),
+        status.gauge(Gauge::SlowReads),
+        status.gauge(Gauge::SlowWrites),
+    )
 }
 
 fn tiers(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
@@ -47,20 +73,76 @@ fn tiers(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
     writeln!(f)
 }
 
-fn targets(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
-    let Some(targets) = &status.targets else {
-        return writeln!(f, "Only root may list the targets.\n");
-    };
+fn processes(f: &mut Formatter<'_>, targets: &Targets, all: bool) -> fmt::Result {
     if targets.processes.is_empty() {
-        writeln!(f, "No target process. Add one with `memosctl run` or `memosctl target add`.")?;
-    } else {
-        writeln!(f, "{:<8}{:>11}{:>11}  Name", "Pid", "In DRAM", "On NVM")?;
+        return writeln!(
+            f,
+            "No target process. Add one with `memosctl run` or `memosctl target add`.\n"
+        );
     }
-    for process in &targets.processes {
-        let (fast, slow) = (bytes(process.fast_bytes), bytes(process.slow_bytes));
-        writeln!(f, "{:<8}{fast:>11}{slow:>11}  {}", process.pid, printable(&process.name))?;
+    writeln!(f, "{:<8}{:>11}{:>11}{:>11}  Name", "Pid", "Active", "In DRAM", "On NVM")?;
+    let shown = if all { usize::MAX } else { BUSIEST };
+    for process in targets.processes.iter().take(shown) {
+        let [active, fast, slow] =
+            [process.active_bytes, process.fast_bytes, process.slow_bytes].map(bytes);
+        writeln!(
+            f,
+            "{:<8}{active:>11}{fast:>11}{slow:>11}  {}",
+            process.pid,
+            printable(&process.name)
+        )?;
     }
-    targets.cgroups.iter().try_for_each(|path| writeln!(f, "cgroup  {}", printable(path)))?;
+    if let more @ 1.. = targets.processes.len().saturating_sub(shown) {
+        writeln!(f, "and {more} less active ones, which --all lists")?;
+    }
+    writeln!(f)
+}
+
+fn tenants(f: &mut Formatter<'_>, targets: &Targets) -> fmt::Result {
+    if targets.cgroups.is_empty() {
+        return Ok(());
+    }
+    let row = |f: &mut Formatter<'_>, cells: [&str; 7], name: &str| {
+        cells.iter().try_for_each(|cell| write!(f, "{cell:>11}"))?;
+        writeln!(f, "  {name}")
+    };
+    row(f, ["In DRAM", "On NVM", "Promoted", "Demoted", "Floor", "Ceiling", "Priority"], "Target")?;
+    for tenant in &targets.tenants {
+        let cells = [
+            bytes(tenant.fast_bytes),
+            bytes(tenant.slow_bytes),
+            pages(tenant.promoted_pages),
+            pages(tenant.demoted_pages),
+            bytes(tenant.effective_floor_bytes),
+            tenant.ceiling_bytes.map_or("max".into(), bytes),
+            tenant.priority.to_string(),
+        ];
+        let mut name = tenant
+            .cgroup
+            .as_ref()
+            .map_or("pid targets".into(), |path| format!("cgroup {}", printable(path)));
+        if tenant.effective_floor_bytes < tenant.floor_bytes {
+            name += &format!(
+                " (its floor of {} exceeds what its parent has)",
+                bytes(tenant.floor_bytes)
+            );
+        }
+        row(f, cells.each_ref().map(String::as_str), &name)?;
+    }
+    writeln!(f)
+}
+
+fn unmanaged(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
+    writeln!(f, "{:>11}{:>11}  What memos cannot see or move", "In DRAM", "On NVM")?;
+    for kind in &status.unmanaged {
+        writeln!(
+            f,
+            "{:>11}{:>11}  {}",
+            bytes(kind.fast_bytes),
+            bytes(kind.slow_bytes),
+            kind.reason
+        )?;
+    }
     writeln!(f)
 }
 

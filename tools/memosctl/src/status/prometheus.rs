@@ -6,6 +6,7 @@ use super::{Status, TierStatus, Value};
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
+use crate::targets::TenantStatus;
 use crate::text::printable;
 use std::fmt::{self, Display, Formatter};
 
@@ -32,6 +33,12 @@ fn family(
         }
     }
     Ok(())
+}
+
+/// A sample for each tier.
+fn tiered(labels: Vec<(&'static str, String)>, fast: u64, slow: u64) -> [Sample; 2] {
+    [("fast", fast), ("slow", slow)]
+        .map(|(tier, value)| ([labels.clone(), vec![("tier", tier.into())]].concat(), value))
 }
 
 fn bare(value: u64) -> [Sample; 1] {
@@ -78,16 +85,49 @@ fn memory(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
     };
     family(f, "tier_size_bytes", "The memory of a tier.", by_tier(|tier| tier.total_bytes))?;
     family(f, "tier_free_bytes", "The free memory of a tier.", by_tier(|tier| tier.free_bytes))?;
+    let unmanaged = status.unmanaged.iter().flat_map(|memory| {
+        tiered(vec![("kind", memory.kind.to_owned())], memory.fast_bytes, memory.slow_bytes)
+    });
+    family(f, "unmanaged_bytes", "Memory that memos cannot see or move.", unmanaged)?;
     let Some(targets) = &status.targets else { return Ok(()) };
     let processes = targets.processes.iter().flat_map(|process| {
-        [("fast", process.fast_bytes), ("slow", process.slow_bytes)].map(|(tier, bytes)| {
-            let (pid, name) = (process.pid.to_string(), process.name.clone());
-            (vec![("pid", pid), ("name", name), ("tier", tier.to_owned())], bytes)
-        })
+        let labels = vec![("pid", process.pid.to_string()), ("name", process.name.clone())];
+        tiered(labels, process.fast_bytes, process.slow_bytes)
     });
     family(f, "process_bytes", "A target's memory in a tier.", processes)?;
     let cgroups = targets.cgroups.iter().map(|path| (vec![("cgroup", path.clone())], 1));
-    family(f, "cgroup_target", "1 for each cgroup that is a target.", cgroups)
+    family(f, "cgroup_target", "1 for each cgroup that is a target.", cgroups)?;
+    tenants(f, &targets.tenants)
+}
+
+fn tenants(f: &mut Formatter<'_>, tenants: &[TenantStatus]) -> fmt::Result {
+    let labels =
+        |tenant: &TenantStatus| vec![("cgroup", tenant.cgroup.clone().unwrap_or_default())];
+    let each = |value: fn(&TenantStatus) -> Option<u64>| {
+        tenants.iter().filter_map(move |tenant| Some((labels(tenant), value(tenant)?)))
+    };
+    let resident = tenants.iter().flat_map(|t| tiered(labels(t), t.fast_bytes, t.slow_bytes));
+    family(f, "tenant_bytes", "A tenant's memory in a tier.", resident)?;
+    family(
+        f,
+        "tenant_promoted_pages_total",
+        "Its pages moved to DRAM.",
+        each(|t| Some(t.promoted_pages)),
+    )?;
+    family(
+        f,
+        "tenant_demoted_pages_total",
+        "Its pages moved to NVM.",
+        each(|t| Some(t.demoted_pages)),
+    )?;
+    family(
+        f,
+        "tenant_floor_bytes",
+        "Its effective floor.",
+        each(|t| Some(t.effective_floor_bytes)),
+    )?;
+    family(f, "tenant_ceiling_bytes", "Its ceiling, if it has one.", each(|t| t.ceiling_bytes))?;
+    family(f, "tenant_priority", "Its priority.", each(|t| Some(t.priority)))
 }
 
 fn colours(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {

@@ -31,7 +31,7 @@ pub struct Target {
 
 pub struct Snapshot {
     pub status: Status,
-    /// The largest first.
+    /// The busiest first.
     pub targets: Vec<Target>,
     pub stride: u32,
     /// Pages a second, as in [`RATES`].
@@ -39,11 +39,9 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(status: Status, processes: Vec<ProcessPages>, stride: u32) -> Self {
-        let mut targets: Vec<_> = processes.into_iter().map(|p| Target::new(p, stride)).collect();
-        targets.sort_by_key(|t| {
-            (std::cmp::Reverse(t.pages.as_flattened().iter().sum::<u64>()), t.pid)
-        });
+    pub fn new(status: Status, mut processes: Vec<ProcessPages>, stride: u32) -> Self {
+        processes.sort_by_cached_key(ProcessPages::rank);
+        let targets = processes.into_iter().map(|p| Target::new(p, stride)).collect();
         Self { status, targets, stride, rates: [0; RATES.len()] }
     }
 
@@ -59,8 +57,7 @@ impl Target {
     fn new(process: ProcessPages, stride: u32) -> Self {
         let mut pages = [[0; CLASSES.len()]; 2];
         for state in process.pages.iter().map(|page| page.state) {
-            let accessed = state.domain() >= crate::uapi::DOMAIN_RD;
-            let class = match (accessed, state.hot()) {
+            let class = match (state.accessed(), state.hot()) {
                 (false, _) => 4,
                 (true, hot) => 2 * usize::from(!hot) + usize::from(state.domain() != DOMAIN_WD),
             };

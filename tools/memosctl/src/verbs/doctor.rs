@@ -31,7 +31,10 @@ impl Args {
             for finding in &findings {
                 let level = format!("{:?}", finding.level).to_lowercase();
                 println!("{level:<9}{:<16}{}", finding.check, printable(&finding.message));
-                finding.remedy.inspect(|remedy| println!("{:<25}{remedy}", ""));
+                finding
+                    .remedy
+                    .iter()
+                    .for_each(|remedy| println!("{:<25}{}", "", printable(remedy)));
             }
         }
         Ok(ExitCode::from(u8::from(findings.iter().any(|finding| finding.level == Level::Error))))

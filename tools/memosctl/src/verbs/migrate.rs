@@ -3,12 +3,13 @@
 //! `memosctl migrate`
 
 use crate::abi::counters::Counter;
+use crate::abi::gauges::Fact;
 use crate::abi::knobs::Knob;
 use crate::colours::Colours;
 use crate::host::{Host, Tier};
 use crate::interrupt::Interrupt;
 use crate::process::{pid_parser, Process};
-use crate::status::JSON_VERSION;
+use crate::status::{dma_trouble, JSON_VERSION};
 use crate::sys::Device;
 use crate::text::{json, pages};
 use crate::uapi::{skip_reason, Migrate, MIGRATE_WHOLE, PAGE_BYTES, SKIP_REASONS};
@@ -34,7 +35,7 @@ pub struct Args {
     #[arg(long, value_parser = pid_parser())]
     pid: i32,
     /// The tier; without it each page keeps its own
-    #[arg(long, value_name = "TIER")]
+    #[arg(long, value_name = "TIER", ignore_case = true)]
     to: Option<Tier>,
     #[command(flatten)]
     colours: Colours,
@@ -42,7 +43,7 @@ pub struct Args {
     #[arg(long, value_name = "START-END", value_parser = parse_range)]
     range: Option<Range<u64>>,
     /// Who copies; the CPU moves what DMA cannot
-    #[arg(long, default_value = "auto", value_parser = PossibleValuesParser::new(Knob::Engine.spec().words))]
+    #[arg(long, default_value = "auto", ignore_case = true, value_parser = PossibleValuesParser::new(Knob::Engine.spec().words))]
     engine: String,
     /// Print the counts as JSON
     #[arg(long)]
@@ -128,7 +129,9 @@ impl Args {
             channel_id: place.channel_id,
             cache_slabs: place.cache_slabs,
             banks: place.banks,
-            engine: Knob::Engine.parse(&self.engine).map_err(|error| anyhow!("{error}"))?,
+            engine: Knob::Engine
+                .parse(&self.engine.to_lowercase())
+                .map_err(|error| anyhow!("{error}"))?,
             max_pages: PAGES_A_CALL,
             ..Migrate::default()
         };
@@ -163,6 +166,15 @@ impl Args {
             } else {
                 totals.print();
             }
+        }
+        if self.engine.eq_ignore_ascii_case("dma") && totals.cpu_copied_pages > 0 {
+            let why = dma_trouble(&module.fact(Fact::Dma)?).unwrap_or(
+                "DMA leaves it pages that are being written, or cannot be copied unlocked.",
+            );
+            eprintln!(
+                "memosctl: the CPU copied {} pages instead of DMA. {why}",
+                totals.cpu_copied_pages
+            );
         }
         match failure {
             Some(_) if process.resident_pages() == 0 => {

@@ -14,6 +14,7 @@ mod set;
 mod status;
 mod target;
 mod top;
+mod why;
 
 use crate::host::Host;
 use anyhow::{ensure, Result};
@@ -27,7 +28,7 @@ Examples:
   memosctl doctor
   memosctl run -- redis-server
   memosctl target add --cgroup /system.slice/redis-server.service
-  memosctl record --duration 60 redis.rec && memosctl report redis.rec";
+  memosctl record --duration 60 && memosctl report";
 
 /// Control and observe memos, which tiers pages between DRAM and NVM by their writes
 #[derive(Parser)]
@@ -47,6 +48,7 @@ enum Verb {
     Target(target::Args),
     Migrate(migrate::Args),
     Status(status::Args),
+    Why(why::Args),
     Top(top::Args),
     Record(record::Args),
     Report(report::Args),
@@ -67,6 +69,7 @@ impl Cli {
             Verb::Target(args) => args.run(&host).map(done),
             Verb::Migrate(args) => args.run(&host),
             Verb::Status(args) => args.run(&host).map(done),
+            Verb::Why(args) => args.run(&host).map(done),
             Verb::Top(args) => args.run(&host).map(done),
             Verb::Record(args) => args.run(&host).map(done),
             Verb::Report(args) => args.run().map(done),

@@ -2,14 +2,16 @@
 
 //! `memosctl preset`
 
-use crate::change::{Change, Preset};
+use crate::change::Change;
 use crate::host::Host;
+use crate::presets::Preset;
 use anyhow::Result;
 
-/// Set the paper's knob values, or the defaults
+/// Set the prices of a kind of memory, the paper's knob values, or the defaults
 #[derive(clap::Args)]
 pub struct Args {
     /// The set of values
+    #[arg(ignore_case = true)]
     preset: Preset,
 }
 

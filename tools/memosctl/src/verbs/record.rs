@@ -3,29 +3,33 @@
 //! `memosctl record`
 
 use crate::abi::counters::Counter;
-use crate::abi::gauges::ColourFact;
+use crate::abi::gauges::{ColourFact, Gauge};
 use crate::abi::knobs::Knob;
-use crate::change::{Change, Edit};
 use crate::host::{Host, Module};
 use crate::interrupt::Interrupt;
 use crate::process::pid_parser;
-use crate::recording::{Frame, Header, Thresholds, Writer, MAX_FRAME_PAGES};
+use crate::recording::{Frame, Header, ProcessPages, Thresholds, Writer};
+use crate::recording::{DEFAULT_FILE, MAX_FRAME_PAGES, MAX_FRAME_PROCESSES};
 use crate::sampler::{stride_for, Sampler, DEFAULT_PAGES};
+use crate::sys::Device;
+use crate::targets::Processes;
 use crate::text::{bytes, duration_ms};
-use anyhow::{ensure, Context, Result};
+use crate::uapi::{WATCH_NO_MIGRATE, WATCH_PROCESS};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use rustix::fs::Access;
 use std::fs::File;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 /// Record the targets' pages over time, for `memosctl report`
 ///
-/// It ends after --duration, on Ctrl-C, or when the last recorded process exits, and then puts
-/// back what it changed. The file is readable after every frame.
+/// It ends after --duration, on Ctrl-C, or when the last recorded process exits. However it ends,
+/// it leaves the targets and knobs as they were. The file is readable after every frame.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The recording to write
-    #[arg(default_value = "memos.rec")]
-    file: PathBuf,
+    /// The recording to write [default: memos.rec, in /tmp if this folder is read-only]
+    file: Option<PathBuf>,
     /// Record only this process, making it a target meanwhile; may be repeated
     #[arg(long, value_delimiter = ',', value_parser = pid_parser())]
     pid: Vec<i32>,
@@ -39,7 +43,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = DEFAULT_PAGES)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MOST_PAGES as i64))]
     pages: u32,
-    /// Only watch: turn migration off meanwhile, for all targets
+    /// Only watch: pause migration meanwhile, for all targets
     #[arg(long)]
     no_migrate: bool,
     /// Replace the file if it exists
@@ -50,29 +54,12 @@ pub struct Args {
 /// Leaves room in a frame for pages that appear while it is read.
 const MOST_PAGES: u64 = MAX_FRAME_PAGES as u64 / 4 * 3;
 
-/// Takes back what the recording changed, however it ends.
-struct Restore<'a>(Module<'a>, Vec<Edit>);
-
-impl Drop for Restore<'_> {
-    fn drop(&mut self) {
-        for edit in self.1.drain(..) {
-            // A process that has exited is no target any more.
-            let may_fail = matches!(edit, Edit::RemovePid(_));
-            if let (Err(error), false) = (Change::from_iter([edit]).apply(self.0), may_fail) {
-                eprintln!("memosctl: cannot turn migration back on: {error:#}");
-            }
-        }
-    }
-}
-
 impl Args {
     pub fn run(mut self, host: &Host) -> Result<()> {
         self.pid.sort_unstable();
         self.pid.dedup();
         let module = host.module()?;
         let mut sampler = Sampler::new(module)?;
-        let path = self.file.display();
-        ensure!(self.force || !self.file.is_file(), "{path} exists; --force replaces it");
         ensure!(
             module.knob(Knob::Enabled)? == 1,
             "memos samples nothing; `memosctl set enabled=1`"
@@ -81,14 +68,15 @@ impl Args {
         ensure!(has_targets, "there is no target to record; name a process with --pid");
 
         let interrupt = Interrupt::catch()?;
-        let _restore = self.prepare(module)?;
+        let _watch = self.watch(module)?;
         let header = Header {
             started_unix_s: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             interval_ms: self.interval.as_millis() as u64,
             kernel: host.read("proc/sys/kernel/osrelease")?,
             banks: module.colour(ColourFact::Banks)?,
         };
-        let file = File::create(&self.file).with_context(|| format!("cannot create {path}"))?;
+        let (file, path) = self.create()?;
+        let path = path.display();
         let mut writer =
             Writer::new(file, &header).with_context(|| format!("cannot write {path}"))?;
         eprintln!("Recording to {path}; Ctrl-C ends it.");
@@ -100,6 +88,10 @@ impl Args {
             stride = self.next_stride(stride, sampler.resident_pages(&pids));
             let mut frame = frame_without_pages(module, now - start, stride)?;
             frame.processes = sampler.read(&pids, stride)?;
+            if frame.processes.len() > MAX_FRAME_PROCESSES {
+                frame.processes.sort_by_cached_key(ProcessPages::rank);
+                frame.processes.truncate(MAX_FRAME_PROCESSES);
+            }
             if has_seen_any && frame.processes.is_empty() && !self.awaits_cgroups(module)? {
                 break;
             }
@@ -127,7 +119,7 @@ impl Args {
 
     fn pids(&self, module: Module<'_>) -> Result<Vec<i32>> {
         match self.pid.as_slice() {
-            [] => module.target_pids(),
+            [] => Ok(Processes::read(module)?.pids()),
             pids => Ok(pids.to_vec()),
         }
     }
@@ -137,17 +129,42 @@ impl Args {
         Ok(self.pid.is_empty() && !module.target_cgroups()?.is_empty())
     }
 
-    fn prepare<'a>(&self, module: Module<'a>) -> Result<Restore<'a>> {
-        let targets = module.target_pids()?;
-        let new_pids = self.pid.iter().copied().filter(|pid| !targets.contains(pid));
-        let mut edits: Vec<_> =
-            new_pids.map(|pid| (Edit::AddPid(pid), Edit::RemovePid(pid))).collect();
-        if self.no_migrate && module.knob(Knob::MigrateEnabled)? == 1 {
-            edits.push((Edit::Knob(Knob::MigrateEnabled, 0), Edit::Knob(Knob::MigrateEnabled, 1)));
+    /// The module takes these changes back when the device is closed, so even after SIGKILL.
+    fn watch(&self, module: Module<'_>) -> Result<Device> {
+        let device = Device::open(module)?;
+        if self.no_migrate {
+            device.watch(0, WATCH_NO_MIGRATE).context("cannot pause migration")?;
         }
-        let (change, undo): (Vec<_>, Vec<_>) = edits.into_iter().unzip();
-        Change::from_iter(change).apply(module)?;
-        Ok(Restore(module, undo))
+        for &pid in &self.pid {
+            device.watch(pid, WATCH_PROCESS).map_err(|error| match error.raw_os_error() {
+                Some(libc::ESRCH) => anyhow!("there is no process {pid}"),
+                Some(libc::EINVAL) => anyhow!("{pid} is a kernel thread"),
+                _ => anyhow!("cannot watch process {pid}: {error}"),
+            })?;
+        }
+        Ok(device)
+    }
+
+    fn create(&self) -> Result<(File, PathBuf)> {
+        let mut path = self.file.clone().unwrap_or(DEFAULT_FILE.into());
+        let mut replace = self.force;
+        if self.file.is_none() && rustix::fs::access(".", Access::WRITE_OK).is_err() {
+            path = std::env::temp_dir().join(DEFAULT_FILE);
+            // Anyone may have left a link there, so it is never opened.
+            if std::mem::take(&mut replace) {
+                std::fs::remove_file(&path).ok();
+            }
+        } else if !path.is_file() {
+            // It may be a pipe or a device.
+            replace = true;
+        }
+        match if replace { File::create(&path) } else { File::create_new(&path) } {
+            Ok(file) => Ok((file, path)),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                bail!("{} exists; --force replaces it", path.display())
+            }
+            Err(error) => bail!("cannot create {}: {error}", path.display()),
+        }
     }
 
     /// As the processes grow the stride is multiplied, so that the pages left keep their past.
@@ -165,6 +182,7 @@ impl Args {
 
 fn frame_without_pages(module: Module<'_>, time: Duration, stride: u32) -> Result<Frame> {
     let counter = |counter: Counter| module.number(&format!("stats/{}", counter.spec().name));
+    let pauses = module.number(&format!("state/{}", Gauge::MigrationPauses.spec().name))?;
     Ok(Frame {
         time_ms: time.as_millis() as u64,
         passes: counter(Counter::Passes)?,
@@ -174,7 +192,7 @@ fn frame_without_pages(module: Module<'_>, time: Duration, stride: u32) -> Resul
             module.colour(ColourFact::FastBankImbalance)?,
             module.colour(ColourFact::SlowBankImbalance)?,
         ],
-        migrate_enabled: module.knob(Knob::MigrateEnabled)? == 1,
+        migrate_enabled: module.knob(Knob::MigrateEnabled)? == 1 && pauses == 0,
         thresholds: Thresholds {
             window_len: module.knob(Knob::WindowLen)?,
             wd_thr: module.knob(Knob::WdThr)?,

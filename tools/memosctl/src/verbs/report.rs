@@ -2,7 +2,7 @@
 
 //! `memosctl report`
 
-use crate::recording::Reader;
+use crate::recording::{Reader, DEFAULT_FILE};
 use crate::report::{html, replay, spell_percent, Report};
 use crate::text::{duration_ms, pages, printable};
 use anyhow::{ensure, Context, Result};
@@ -15,9 +15,8 @@ use std::path::PathBuf;
 /// recording through the module's own predictor. Needs neither the module nor root.
 #[derive(clap::Args)]
 pub struct Args {
-    /// A recording made by `memosctl record`
-    #[arg(default_value = "memos.rec")]
-    file: PathBuf,
+    /// A recording made by `memosctl record` [default: memos.rec, here or else in /tmp]
+    file: Option<PathBuf>,
     /// The page to write [default: FILE with .html as its extension]
     #[arg(short, long, value_name = "PAGE")]
     output: Option<PathBuf>,
@@ -25,16 +24,18 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let output = self.output.unwrap_or_else(|| self.file.with_extension("html"));
-        let same =
-            output.canonicalize().is_ok_and(|o| self.file.canonicalize().is_ok_and(|f| f == o));
+        let defaults = [DEFAULT_FILE.into(), std::env::temp_dir().join(DEFAULT_FILE)];
+        let file = self.file.or(defaults.into_iter().find(|file| file.exists()));
+        let file = file.unwrap_or(DEFAULT_FILE.into());
+        let output = self.output.unwrap_or_else(|| file.with_extension("html"));
+        let same = output.canonicalize().is_ok_and(|o| file.canonicalize().is_ok_and(|f| f == o));
         ensure!(!same, "the page would overwrite the recording; name another with --output");
-        let report = Reader::open(&self.file).and_then(Report::digest);
-        let report = report.with_context(|| self.file.display().to_string())?;
+        let report = Reader::open(&file).and_then(Report::digest);
+        let report = report.with_context(|| file.display().to_string())?;
         if let Some(flaw) = report.flaw() {
             eprintln!("memosctl: {}", printable(&flaw));
         }
-        let title = self.file.file_name().unwrap_or_default().to_string_lossy();
+        let title = file.file_name().unwrap_or_default().to_string_lossy();
         let written = std::fs::write(&output, html::render(&report, &title)?);
         written.with_context(|| format!("cannot write {}", output.display()))?;
         summarise(&report);

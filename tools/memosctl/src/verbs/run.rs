@@ -18,8 +18,8 @@ use std::process::{Command, ExitCode};
 /// its new pages come from that channel, those slabs and those banks, and stay there.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Use only this channel: 0 or fast for DRAM, 1 or slow for NVM
-    #[arg(long, value_name = "N", hide_possible_values = true)]
+    /// Use only this channel: 0, fast or dram; or 1, slow, nvm or cxl
+    #[arg(long, value_name = "N", hide_possible_values = true, ignore_case = true)]
     channel: Option<Tier>,
     #[command(flatten)]
     colours: Colours,

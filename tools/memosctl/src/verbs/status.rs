@@ -10,11 +10,14 @@ use anyhow::Result;
 #[derive(clap::Args)]
 pub struct Args {
     /// How to print them
-    #[arg(long, default_value = "text")]
+    #[arg(long, default_value = "text", ignore_case = true)]
     format: Format,
     /// The same as --format json
     #[arg(long, conflicts_with = "format")]
     json: bool,
+    /// List every process in the text, and not only the busiest
+    #[arg(long)]
+    all: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -28,7 +31,7 @@ impl Args {
     pub fn run(self, host: &Host) -> Result<()> {
         let status = Status::read(host.module()?)?;
         match if self.json { Format::Json } else { self.format } {
-            Format::Text => print!("{}", Plain(&status)),
+            Format::Text => print!("{}", Plain { status: &status, all: self.all }),
             Format::Json => println!("{}", crate::text::json(&status)?),
             Format::Prometheus => print!("{}", Prometheus(&status)),
         }

@@ -6,6 +6,7 @@ use crate::host::{Host, Module};
 use crate::interrupt::Interrupt;
 use crate::sampler::{stride_for, Sampler, DEFAULT_PAGES};
 use crate::status::Status;
+use crate::targets::Processes;
 use crate::top::{view::View, Snapshot};
 use anyhow::{ensure, Result};
 use ratatui::backend::TermionBackend;
@@ -13,13 +14,15 @@ use ratatui::termion::event::Key;
 use ratatui::termion::input::TermRead;
 use ratatui::termion::raw::IntoRawMode;
 use ratatui::termion::screen::IntoAlternateScreen;
-use ratatui::Terminal;
+use ratatui::{layout::Rect, Terminal, TerminalOptions, Viewport};
 use std::io::{self, IsTerminal};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 /// How soon a new window size or a signal is noticed.
 const REDRAW: Duration = Duration::from_millis(250);
+/// For a terminal that does not know its size.
+const SERIAL_CONSOLE: Rect = Rect::new(0, 0, 80, 24);
 
 /// Watch each target by tier, the migration rates, and bank and slab heat
 ///
@@ -46,7 +49,7 @@ impl<'a> Watch<'a> {
     fn take(module: Module<'a>) -> Result<Self> {
         let (taken, status) = (Instant::now(), Status::read_without_targets(module)?);
         let mut sampler = Sampler::new(module)?;
-        let pids = module.target_pids()?;
+        let pids = Processes::read(module)?.pids();
         let stride = stride_for(sampler.resident_pages(&pids), DEFAULT_PAGES);
         Ok(Self {
             module,
@@ -81,7 +84,12 @@ impl Args {
         let (sender, keys) = mpsc::channel();
         // Dropping the terminal puts its mode, screen and cursor back.
         let screen = io::stdout().into_raw_mode()?.into_alternate_screen()?;
-        let mut terminal = Terminal::new(TermionBackend::new(screen))?;
+        let viewport = match rustix::termios::tcgetwinsize(io::stdout()) {
+            Ok(size) if size.ws_col > 0 && size.ws_row > 0 => Viewport::Fullscreen,
+            _ => Viewport::Fixed(SERIAL_CONSOLE),
+        };
+        let mut terminal =
+            Terminal::with_options(TermionBackend::new(screen), TerminalOptions { viewport })?;
         std::thread::spawn(move || {
             io::stdin().keys().map_while(Result::ok).try_for_each(|key| sender.send(key))
         });

@@ -68,7 +68,7 @@ fn files_as_people_save_them_read_like_the_clean_one() {
 fn each_fault_is_named_with_its_line() {
     for (old, new, message) in [
         ("version = 1", "version = 2", "line 1: this memosctl reads version 1, not '2'"),
-        ("version = 1", "preset = 'fast'", "line 1: preset takes paper or default"),
+        ("version = 1", "preset = 'fast'", "line 1: preset takes nvm, cxl, paper or default"),
         ("[knobs]", "[knob]", "line 3: unknown key 'knob'"),
         ("wd_thr", "wd_the", "line 4: unknown knob 'wd_the'"),
         ("= 3", "= 3.5", "line 4: wd_thr takes a whole number from 1 to 8, not '3.5'"),
@@ -96,6 +96,37 @@ fn check_finds_contradictions_without_the_module() {
         "line 3: wd_high_thr may not exceed window_len",
     );
     fake.ok(&["apply", "--check", concat!(env!("CARGO_MANIFEST_DIR"), "/memos.toml")]);
+}
+
+#[test]
+fn check_refuses_the_events_that_apply_would_and_warns_of_absent_targets() {
+    for fake in [Fake::bare(), Fake::loaded()] {
+        fake.put("/sys/devices/system/cpu/online", "0-1");
+        for (event, cause) in [
+            ("nope/x/", "there is no PMU nope"),
+            ("99:0:0:64", "no PMU has the type 99"),
+            ("1:2:2:64", "CPU 2 is not online"),
+            ("1:2:0:0", "a count stands for 1 to"),
+            ("1:+2:0:64", "'+2' is no number"),
+        ] {
+            fake.put("/c.toml", &format!("[bandwidth]\nfast_events = ['{event}']"));
+            fake.refuses(&["apply", "--check", "c.toml"], 1, cause);
+            fake.refuses(&["apply", "--check", "c.toml"], 1, "line 2");
+        }
+        fake.put("/c.toml", "[targets]\npids = [77]\ncgroups = ['/later']");
+        fake.refuses(&["apply", "--check", "c.toml"], 0, "line 2: apply cannot add pid 77 until");
+        fake.refuses(&["apply", "--check", "c.toml"], 0, "line 3: apply cannot add cgroup /later");
+    }
+}
+
+#[test]
+fn check_judges_knobs_beside_those_of_the_loaded_module_and_writes_none() {
+    let fake = Fake::loaded();
+    fake.put("/c.toml", "knobs.k_len = 7");
+    fake.ok(&["apply", "--check", "c.toml"]);
+    assert_eq!(fake.get("k_len"), "3");
+    fake.put("window_len", "6");
+    fake.refuses(&["apply", "--check", "c.toml"], 1, "k_len may not exceed window_len");
 }
 
 #[test]

@@ -33,6 +33,7 @@ fn each_fault_gets_its_remedy() {
         ("state/slow_nodes", "", 1, "slow_nodes=LIST"),
         ("state/fast_nodes", "5", 1, "fast_nodes="),
         ("state/dma", "failed", 0, "dma: See dmesg"),
+        ("state/migration_pauses", "1", 0, "record --no-migrate"),
         ("migrate_enabled", "0", 0, "migrate_enabled=1"),
         ("/proc/sys/kernel/numa_balancing", "2", 0, "kernel.numa_balancing=0"),
         ("/proc/sys/vm/zone_reclaim_mode", "1", 0, "vm.zone_reclaim_mode=0"),
@@ -53,11 +54,15 @@ fn without_the_module_it_checks_the_patch_and_the_kernels_tiers() {
     fake.put("/proc/kallsyms", "0 T memos_register_not");
     fake.put("/sys/devices/system/node/has_memory", "0");
     let found = complaints(&fake).1.join("\n");
-    ["patch: Build", "modprobe memos", "daxctl"].iter().for_each(|part| assert_has(&found, part));
+    ["patch: Build", "memos-module package", "daxctl"]
+        .iter()
+        .for_each(|part| assert_has(&found, part));
 
     fake.put("/proc/kallsyms", "0 T memos_register");
     fake.put("/sys/devices/virtual/memory_tiering/memory_tier4/nodelist", "0");
     fake.put("/sys/devices/virtual/memory_tiering/memory_tier22/nodelist", "1");
+    fake.put("/lib/modules/6.12.1/modules.dep", "extra/memos.ko.xz:");
     let (status, found) = complaints(&fake);
     assert_eq!((status, found.len()), (1, 1), "{found:?}");
+    assert_has(&found[0], "`modprobe memos`");
 }

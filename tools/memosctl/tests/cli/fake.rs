@@ -43,7 +43,9 @@ impl Fake {
         ColourFact::ALL
             .iter()
             .for_each(|fact| fake.put(&format!("colour/{}", fact.spec().name), "1"));
-        for file in ["add_pid", "remove_pid", "add_cgroup", "remove_cgroup", "cgroups"] {
+        for file in
+            ["add_pid", "remove_pid", "add_cgroup", "remove_cgroup", "limit_cgroup", "cgroups"]
+        {
             fake.put(&format!("targets/{file}"), "");
         }
         let numa_maps = "1000 default file=/a\\075b anon=768 N0=256 N1=512 kernelpagesize_kB=4\n\
@@ -65,6 +67,17 @@ impl Fake {
             fake.put(file, text);
         }
         fake
+    }
+
+    /// Makes a cgroup target, with 2 MiB in DRAM, 3 MiB on NVM, and 5 and 7 pages moved.
+    pub fn put_tenant(&self, number: u8, path: &str, floor_mib: u64) {
+        let floor = floor_mib << 20;
+        let lines = format!(
+            "floor_bytes {floor}\neffective_floor_bytes {floor}\nceiling_bytes max\npriority 100\n\
+             fast_bytes 2097152\nslow_bytes 3145728\npromoted_pages 5\ndemoted_pages 7\ncgroup {path}"
+        );
+        self.put(&format!("tenants/{number}"), &lines);
+        self.put("targets/cgroups", format!("{}\n{path}", self.get("targets/cgroups")).trim());
     }
 
     /// A relative path is one of the module's files.

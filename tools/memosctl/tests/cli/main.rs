@@ -6,6 +6,7 @@ mod browser;
 mod config;
 mod doctor;
 mod fake;
+mod limits;
 mod manual;
 mod perf;
 mod recording;

@@ -4,6 +4,7 @@
 
 use crate::assert_has;
 use crate::fake::{Fake, PID};
+use memosctl::abi::knobs::PRICES;
 
 #[test]
 fn knobs_that_depend_on_each_other_are_set_in_any_order() {
@@ -11,6 +12,19 @@ fn knobs_that_depend_on_each_other_are_set_in_any_order() {
     fake.ok(&["set", "window_len=2", "k_len=2", "wd_high_thr=2", "wd_thr=1", "engine=dma"]);
     assert_eq!(["window_len", "wd_thr", "engine"].map(|knob| fake.get(knob)), ["2", "1", "dma"]);
     assert_has(&fake.ok(&["set"]), "engine=dma  (auto|cpu|dma, default auto)");
+}
+
+#[test]
+fn words_of_plain_meaning_are_taken_in_any_case() {
+    let fake = Fake::loaded();
+    fake.ok(&["set", "enabled=false", "spill-wd=ON", "Migrate_Enabled=no", "engine=CPU"]);
+    let knobs = ["enabled", "spill_wd", "migrate_enabled", "engine"];
+    assert_eq!(knobs.map(|knob| fake.get(knob)), ["0", "1", "0", "cpu"]);
+    fake.refuses(&["set", "k_len=true"], 1, "not 'true'");
+    fake.ok(&["preset", "CXL"]);
+    fake.put("state/fast_nodes", "");
+    fake.refuses(&["run", "--channel", "DRAM", "true"], 1, "there is no fast tier");
+    fake.refuses(&["migrate", "--pid", PID, "--to", "Dram", "--engine", "DMA"], 1, "no fast tier");
 }
 
 #[test]
@@ -38,6 +52,12 @@ fn presets_set_the_papers_values_and_the_defaults() {
     fake.ok(&["preset", "paper"]);
     let knobs = ["samples_per_pass", "window_len", "migrate_interval_ms"];
     assert_eq!(knobs.map(|knob| fake.get(knob)), ["100", "8", "20000"]);
+    assert_eq!(["bank_placement", "reserve_slabs"].map(|knob| fake.get(knob)), ["1", "1"]);
+    for (name, prices) in PRICES.into_iter().rev() {
+        fake.ok(&["preset", name]);
+        prices.iter().for_each(|(knob, ns)| assert_eq!(fake.get(knob.spec().name), ns.to_string()));
+        assert_eq!(fake.get("samples_per_pass"), "100");
+    }
     fake.ok(&["preset", "default"]);
     assert_eq!(fake.knobs(), defaults);
 }
@@ -59,7 +79,7 @@ fn a_refused_write_takes_back_those_before_it() {
 #[test]
 fn a_config_files_cgroups_are_the_whole_list() {
     let fake = Fake::loaded();
-    fake.put("targets/cgroups", "/old\n/kept");
+    fake.put("targets/cgroups", "/old\n/kept\n/../outside");
     fake.put("/c.toml", "[targets]\ncgroups = ['/kept/', '/new']");
     fake.ok(&["apply", "--wait", "0.01", "c.toml"]);
     assert_eq!(

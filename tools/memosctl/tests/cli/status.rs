@@ -31,6 +31,68 @@ fn every_activity_is_explained() {
 }
 
 #[test]
+fn it_dates_its_view_and_says_what_would_lessen_slow_traffic() {
+    let fake = Fake::loaded();
+    fake.put("state/processes", "1");
+    fake.put("state/view_age_ms", "12500");
+    assert!(!fake.ok(&["status"]).contains("To change that"));
+    fake.put("state/slow_reads_per_s", "40");
+    fake.put("state/slow_writes_per_s", "900");
+    let text = fake.ok(&["status"]);
+    assert_has(&text, "As of 12.5 s ago, pages on the slow tier are read 40 and written 900 times");
+    assert_has(&text, "slow_write_ns");
+    fake.put("state/activity", "no_gain");
+    assert_has(&fake.ok(&["status", "--json"]), "\"advice\": \"Only more DRAM");
+    fake.put("engine", "dma");
+    fake.put("state/dma", "no_channel");
+    assert_has(&fake.ok(&["status"]), "Warning: There is no DMA channel");
+}
+
+#[test]
+fn memory_out_of_reach_has_a_size_and_a_reason() {
+    let fake = Fake::loaded();
+    let node = "/sys/devices/system/node/node0";
+    let mib = [
+        ("MemTotal", 4096),
+        ("MemFree", 800),
+        ("Active", 100),
+        ("Inactive", 70),
+        ("Active(anon)", 9),
+    ];
+    let mib = mib.into_iter().chain([("AnonPages", 90), ("Mapped", 11), ("FilePages", 80)]);
+    let meminfo: String =
+        mib.map(|(key, mib)| format!("Node 0 {key}: {} kB\n", mib << 10)).collect();
+    fake.put(&format!("{node}/meminfo"), &meminfo);
+    fake.put(&format!("{node}/hugepages/hugepages-1048576kB/nr_hugepages"), "3");
+    fake.put(&format!("{node}/hugepages/hugepages-1048576kB/free_hugepages"), "1");
+    fake.put("/sys/bus/dax/drivers/device_dax/dax0.0/size", "4194304");
+    fake.put("/sys/block/pmem1/size", "2048");
+    fake.put("/sys/block/sda/size", "2048");
+    fake.put("state/held_pool_pages", "512");
+    fake.put("cache_makes_way", "0");
+    let status: Value = serde_json::from_str(&fake.ok(&["status", "--json"])).unwrap();
+    let kinds = status["unmanaged"].as_array().unwrap();
+    let mib =
+        |kind: &Value| ["fast_bytes", "slow_bytes"].map(|key| kind[key].as_u64().unwrap() >> 20);
+    let found: Vec<_> =
+        kinds.iter().map(|kind| (kind["kind"].as_str().unwrap(), mib(kind))).collect();
+    let expected = [
+        ("held_pool", [0, 2]),
+        ("other_processes", [100, 0]),
+        ("page_cache", [69, 0]),
+        ("kernel", [54, 3072]),
+        ("hugetlb_1g", [2048, 0]),
+        ("hugetlb_free", [1024, 0]),
+        ("dax", [0, 5]),
+    ];
+    assert_eq!(found, expected);
+    for text in [fake.ok(&["status"]), fake.ok(&["doctor"])] {
+        kinds.iter().for_each(|kind| assert_has(&text, kind["reason"].as_str().unwrap()));
+        assert_has(&text, "54.0 MiB");
+    }
+}
+
+#[test]
 fn json_has_a_version_and_steady_types() {
     let fake = Fake::loaded();
     fake.put("stats/demoted_pages", "7");
@@ -43,8 +105,7 @@ fn json_has_a_version_and_steady_types() {
     let slow =
         json!({"tier": "slow", "nodes": [1], "total_bytes": 4_u64 << 30, "free_bytes": 1 << 30});
     assert_eq!(status["tiers"][1], slow);
-    let process =
-        json!({"pid": 4242, "name": "redis-server", "fast_bytes": 1 << 20, "slow_bytes": 6 << 20});
+    let process = json!({"pid": 4242, "name": "redis-server", "cgroup": null, "active_bytes": 0, "fast_bytes": 1 << 20, "slow_bytes": 6 << 20});
     assert_eq!(status["targets"]["processes"], json!([process]));
 }
 
@@ -65,7 +126,7 @@ fn prometheus_declares_each_family_once() {
 fn names_stay_text() {
     let fake = Fake::loaded();
     fake.put("/proc/4242/comm", AWKWARD_NAME);
-    fake.put("targets/cgroups", "/a\"b\x1b[0m");
+    fake.put_tenant(1, "/a\"b\x1b[0m", 0);
     let [text, json, prometheus] =
         ["text", "json", "prometheus"].map(|format| fake.ok(&["status", "--format", format]));
     [&text, &json, &prometheus].into_iter().for_each(|output| assert_inert(output));

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
+use memosctl::abi::gauges::Reason;
 use memosctl::abi::knobs::Knob;
 use memosctl::host::Tier;
 use memosctl::uapi::*;
@@ -29,6 +30,12 @@ fn the_rust_structs_match_the_c_header() {
     );
     facts.extend(layout!("memos_page", Page: address pages channel_id history domain flags));
     facts.extend(layout!("memos_read_pages", ReadPages: pid stride start end pages capacity count));
+    facts.extend(layout!("memos_target", Target: pid tenant flags));
+    facts.extend(layout!("memos_read_targets", ReadTargets: targets capacity count));
+    facts.extend(layout!("memos_explanation", Explanation: address read_millilines_per_s
+        written_millilines_per_s saving_ns cost_ns pages node channel_id reason));
+    facts.extend(layout!("memos_watch", Watch: pid flags));
+    facts.extend(constants!(TARGET_PID WATCH_PROCESS WATCH_NO_MIGRATE IOC_READ_TARGETS IOC_WATCH IOC_EXPLAIN));
     facts.extend(
         constants!(ANY MIGRATE_WHOLE DOMAIN_UNSEEN DOMAIN_COLD DOMAIN_RD DOMAIN_WD PAGE_HOT
         IOC_ALLOC_RESOURCE_SET IOC_MIGRATE IOC_READ_PAGES),
@@ -41,6 +48,8 @@ fn the_rust_structs_match_the_c_header() {
             .collect()
     };
     facts.extend(numbered("SKIP", &SKIP_REASONS.map(|counter| skip_reason(counter).unwrap())));
+    facts
+        .extend(numbered("REASON", &Reason::ALL.iter().map(|r| r.spec().name).collect::<Vec<_>>()));
     facts.extend(numbered("ENGINE", Knob::Engine.spec().words));
     facts.extend(numbered("CHANNEL", &Tier::ALL.map(Tier::medium)));
 
