@@ -5,7 +5,7 @@ FLAVOUR ?= normal
 export FLAVOUR
 
 .DEFAULT_GOAL := $(if $(KDIR),module,build)
-.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration test soak check-patch lint clean help
+.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration bench-reads test soak check-patch lint clean help
 .NOTPARALLEL:
 
 build: module tools ## the guest kernel, the modules and memosctl, in build/
@@ -33,6 +33,9 @@ bench-faults: module ## count the instructions of plain and coloured page faults
 
 bench-migration: module ## compare page migration with move_pages(2)
 	@tests/microbench/migration.sh
+
+bench-reads: build ## count the instructions of a cached pread(2)
+	@tests/microbench/reads.sh
 
 deb: ## Debian packages in build/deb/; with CONFIG=FILE, for a real host
 	@packaging/deb.sh $(if $(CONFIG),"$(CONFIG)")

@@ -6,5 +6,7 @@ set -euo pipefail
 . "$(dirname "$0")/../../scripts/lib.sh"
 
 cd "$ROOT"
+mapfile -t packages < <(grep -v '^#' tests/bench/programs/packages.txt)
+scripts/setup.sh "${packages[@]}"
 qemu/meter/build.sh memos-workload memos-bench
 exec build/memos-bench --cache "$CACHE/bench" "$@"

@@ -19,6 +19,10 @@ pub struct ChannelCounts {
 #[derive(Clone, Default)]
 pub struct Counts {
     pub time_ps: u64,
+    /// The part of it that was spent waiting for memory.
+    pub stall_ps: u64,
+    /// What that would be if the slow node were DRAM, and if it were CXL.
+    pub other_stalls_ps: [u64; 2],
     pub instructions: u64,
     pub accesses: u64,
     pub l1_misses: u64,
@@ -32,6 +36,9 @@ pub struct Counts {
 impl Counts {
     pub fn add(&mut self, other: &Self) {
         self.time_ps += other.time_ps;
+        self.stall_ps += other.stall_ps;
+        self.other_stalls_ps[0] += other.other_stalls_ps[0];
+        self.other_stalls_ps[1] += other.other_stalls_ps[1];
         self.instructions += other.instructions;
         self.accesses += other.accesses;
         self.l1_misses += other.l1_misses;

@@ -6,12 +6,15 @@ mod cache;
 mod channel;
 mod counts;
 pub mod mark;
+mod memory;
 mod meter;
 mod parameters;
 mod report;
 mod tlb;
 
-pub use meter::{Event, Meter};
+pub use cache::{Cache, Lookup};
+pub use counts::picoseconds;
+pub use meter::{Event, Meter, Transfer};
 pub use parameters::{Medium, Parameters};
 pub use report::{ChannelFigures, Figures, Report};
 pub use tlb::Tlb;
@@ -19,5 +22,6 @@ pub use tlb::Tlb;
 /// The size of a cache line, and of an NVM block.
 pub const LINE_BYTES: u64 = 64;
 pub const PAGE_BYTES: u64 = 4096;
+pub const HUGE_BYTES: u64 = 2 << 20;
 /// Address bit 32 is the channel.
 pub const SLOW_BASE: u64 = 1 << 32;

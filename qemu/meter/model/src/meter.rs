@@ -5,9 +5,12 @@
 //! There is one clock. Whatever any vCPU executes advances it, so no thread's work is free.
 
 use crate::cache::{Cache, Lookup};
-use crate::channel::Channel;
-use crate::counts::{picoseconds, Counts};
-use crate::{Figures, Parameters, Report, LINE_BYTES, SLOW_BASE};
+use crate::counts::{picoseconds, ChannelCounts, Counts};
+use crate::memory::{channel_of, Memory};
+use crate::parameters::{CXL, DRAM};
+use crate::{Figures, Medium, Parameters, Report, LINE_BYTES};
+
+const OTHERS: [(&str, Medium); 2] = [("dram", DRAM), ("cxl", CXL)];
 
 /// Work of the processor that shows in no instruction count.
 #[derive(Clone, Copy)]
@@ -15,6 +18,13 @@ pub enum Event {
     TlbMiss,
     TlbFlush,
     Trap,
+}
+
+/// A line that crossed a channel. A conflict is a read that had to close another row.
+#[derive(Clone, Copy)]
+pub enum Transfer {
+    Read { line: u32, conflict: bool },
+    Write { line: u32 },
 }
 
 /// The private caches of a vCPU.
@@ -34,7 +44,6 @@ struct Costs {
     instruction: u64,
     l2: u64,
     l3: u64,
-    write_queue: u64,
     events: [u64; 3],
 }
 
@@ -45,7 +54,11 @@ pub struct Meter {
     core: Core,
     parked: Vec<Core>,
     l3: Cache<16>,
-    channels: [Channel; 2],
+    memory: Memory,
+    /// The same misses go to a machine whose slow node is DRAM, and to one where it is CXL.
+    others: [Memory; 2],
+    other_totals: [[ChannelCounts; 2]; 2],
+    log: Option<Vec<Transfer>>,
     now_ps: u64,
     vcpu: usize,
     lane: usize,
@@ -65,13 +78,15 @@ impl Meter {
                 instruction: picoseconds(p.instruction_ns),
                 l2: picoseconds(p.l2_ns),
                 l3: picoseconds(p.l3_ns),
-                write_queue: picoseconds(p.write_queue_ns),
                 events: [p.tlb_miss_ns, p.tlb_flush_ns, p.trap_ns].map(picoseconds),
             },
             core: Core::new(p),
             parked: (0..vcpus).map(|_| Core::new(p)).collect(),
             l3: Cache::new(p.l3_kib),
-            channels: [Channel::new(&p.fast), Channel::new(&p.slow)],
+            memory: Memory::new(p, &p.slow),
+            others: OTHERS.map(|(_, slow)| Memory::new(p, &slow)),
+            other_totals: Default::default(),
+            log: None,
             now_ps: 0,
             vcpu: 0,
             lane: 0,
@@ -136,12 +151,43 @@ impl Meter {
         }
     }
 
+    /// The same if that takes no time, as most often. Otherwise it changes nothing.
+    #[inline(always)]
+    pub fn access_again(&mut self, address: u64, write: bool) -> bool {
+        let hit = self.core.l1.access_again((address / LINE_BYTES) as u32, write);
+        self.open.accesses += u64::from(hit);
+        hit
+    }
+
+    pub fn keep_transfers(&mut self, keep: bool) {
+        self.log = keep.then(Vec::new);
+    }
+
+    /// Those that were kept since the last call.
+    pub fn transfers(&mut self) -> impl Iterator<Item = Transfer> + '_ {
+        self.log.iter_mut().flat_map(|log| log.drain(..))
+    }
+
+    /// The time so far, and what it would be if the slow node were DRAM.
+    pub fn clocks_ps(&self) -> [u64; 2] {
+        [self.now_ps, self.now_ps - self.memory.stalled_ps + self.others[0].stalled_ps]
+    }
+
     pub fn report(&mut self) -> Report {
         self.book();
         let mut total = Counts::default();
         self.by_vcpu.iter().for_each(|counts| total.add(counts));
         let figures = |counts: &Counts| Figures::new(counts, &self.parameters);
+        let repriced = OTHERS.into_iter().enumerate().map(|(index, (name, medium))| {
+            let stall_ps = total.other_stalls_ps[index];
+            let time_ps = total.time_ps - total.stall_ps + stall_ps;
+            let channels = self.other_totals[index].clone();
+            let slow = Medium { mib: self.parameters.slow.mib, ..medium };
+            let counts = Counts { time_ps, stall_ps, channels, ..total.clone() };
+            (name.into(), Figures::new(&counts, &Parameters { slow, ..self.parameters.clone() }))
+        });
         Report {
+            repriced: repriced.collect(),
             version: Report::VERSION,
             parameters: self.parameters.clone(),
             total: figures(&total),
@@ -182,18 +228,24 @@ impl Meter {
         }
     }
 
-    /// The CPU waits for the read. The write-back is posted behind it.
     #[inline]
     fn access_l3(&mut self, line: u32, write: bool) {
         let Lookup::Miss(victim) = self.l3.access(line, write) else { return };
-        let channel_of = |line| usize::from(u64::from(line) >= SLOW_BASE / LINE_BYTES);
-        let (from, issued) = (channel_of(line), self.now_ps);
-        let mut stall = self.channels[from].read(line, issued, &mut self.open.channels[from]);
-        if let Some(victim) = victim {
-            let to = channel_of(victim);
-            let queued = self.channels[to].write(victim, issued, &mut self.open.channels[to]);
-            stall = stall.max(queued.saturating_sub(self.costs.write_queue));
+        let (busy_ps, from) = (self.now_ps - self.memory.stalled_ps, channel_of(line));
+        let conflicts = self.open.channels[from].row_conflicts;
+        let read_ps = self.memory.read(line, busy_ps, &mut self.open.channels);
+        if let Some(log) = &mut self.log {
+            let conflict = self.open.channels[from].row_conflicts > conflicts;
+            log.push(Transfer::Read { line, conflict });
+            log.extend(victim.map(|line| Transfer::Write { line }));
         }
-        self.now_ps += stall;
+        let stall_ps = self.memory.finish(read_ps, victim, busy_ps, &mut self.open.channels);
+        self.now_ps += stall_ps;
+        self.open.stall_ps += stall_ps;
+        for (index, memory) in self.others.iter_mut().enumerate() {
+            let counts = &mut self.other_totals[index];
+            let read_ps = memory.read(line, busy_ps, counts);
+            self.open.other_stalls_ps[index] += memory.finish(read_ps, victim, busy_ps, counts);
+        }
     }
 }

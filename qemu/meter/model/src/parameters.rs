@@ -23,7 +23,7 @@ pub struct Medium {
     pub endurance: f64,
 }
 
-const DRAM: Medium = Medium {
+pub(crate) const DRAM: Medium = Medium {
     mib: 512,
     trcd_ns: 10.0,
     trp_ns: 10.0,
@@ -48,7 +48,7 @@ const NVM: Medium = Medium {
     ..DRAM
 };
 
-const CXL: Medium = Medium { link_ns: 120.0, ..DRAM };
+pub(crate) const CXL: Medium = Medium { link_ns: 120.0, ..DRAM };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Parameters {
@@ -123,7 +123,7 @@ impl Parameters {
         self.check()
     }
 
-    fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         for kib in [self.l1_kib, self.l2_kib, self.l3_kib] {
             ensure!(kib.is_power_of_two() && kib <= 1 << 20, "a cache is a power of two to 1 GiB");
         }

@@ -6,6 +6,7 @@ use crate::counts::{ChannelCounts, Counts};
 use crate::{Medium, Parameters, LINE_BYTES};
 use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
 
@@ -19,6 +20,9 @@ pub struct Report {
     pub vcpus: Vec<Figures>,
     pub lanes: Vec<Figures>,
     pub laps: Vec<Figures>,
+    /// The total as it would be under the profiles `dram` and `cxl`, with the same placement.
+    #[serde(default)]
+    pub repriced: BTreeMap<String, Figures>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -26,6 +30,12 @@ pub struct Figures {
     pub time_s: f64,
     /// The run time if the CPU also waited for each write-back to reach the cells.
     pub time_with_blocking_writes_s: f64,
+    /// The run time if the slow node were DRAM, with the same placement.
+    #[serde(default)]
+    pub time_if_dram_s: f64,
+    /// The same if it were CXL.
+    #[serde(default)]
+    pub time_if_cxl_s: f64,
     pub instructions: u64,
     pub accesses: u64,
     pub l1_misses: u64,
@@ -94,8 +104,12 @@ impl Figures {
         };
         let (fast, slow) = (channel(0, &parameters.fast), channel(1, &parameters.slow));
         let sum = |part: fn(&ChannelCounts) -> u64| counts.channels.iter().map(part).sum::<u64>();
+        let [time_if_dram_s, time_if_cxl_s] =
+            counts.other_stalls_ps.map(|ps| (counts.time_ps - counts.stall_ps + ps) as f64 / 1e12);
         Self {
             time_s,
+            time_if_dram_s,
+            time_if_cxl_s,
             time_with_blocking_writes_s: time_s + sum(|c| c.write_service_ps) as f64 / 1e12,
             instructions: counts.instructions,
             accesses: counts.accesses,
@@ -118,6 +132,8 @@ impl Figures {
         let mut rows = vec![
             row("modelled run time, s", format!("{:.4}", self.time_s)),
             row("  if writes blocked, s", format!("{:.4}", self.time_with_blocking_writes_s)),
+            row("  if slow were DRAM, s", format!("{:.4}", self.time_if_dram_s)),
+            row("  if slow were CXL, s", format!("{:.4}", self.time_if_cxl_s)),
             row("instructions", self.instructions.to_string()),
             row("loads and stores", self.accesses.to_string()),
             row("LLC misses", self.llc_misses.to_string()),

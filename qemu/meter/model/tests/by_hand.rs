@@ -145,15 +145,67 @@ fn vcpus_share_only_the_last_level_and_all_their_time_counts() {
 #[test]
 fn the_tlb_never_gives_a_stale_frame_and_misses_only_when_hardware_would() {
     let (tlb, page, kernel) = (&mut Tlb::default(), 0x7000, 0xffff_8880_0000_1000);
-    assert!(tlb.fill(page, 0x1000));
+    assert!(tlb.fill(page, 0x1000, false));
     assert_eq!(tlb.translate(page + 8), Some(0x1008));
     tlb.invalidate_page();
     assert_eq!(tlb.translate(page), None);
-    assert!(!tlb.fill(page, 0x1000));
+    assert!(!tlb.fill(page, 0x1000, false));
     tlb.flush();
     assert_eq!(tlb.translate(page), None);
-    assert!(tlb.fill(page, 0x1000));
-    assert!(!tlb.fill(kernel, 0x1000));
+    assert!(tlb.fill(page, 0x1000, false));
+    assert!(!tlb.fill(kernel, 0x1000, false));
+}
+
+#[test]
+fn a_huge_page_takes_one_entry_until_it_is_split() {
+    let (tlb, page, frame) = (&mut Tlb::default(), 6 * MIB, 10 * MIB);
+    assert!(tlb.fill(page + 8 * KIB, frame + 8 * KIB, true));
+    assert_eq!(tlb.translate(page + MIB + 8), Some(frame + MIB + 8));
+    assert_eq!(tlb.translate(page + 2 * MIB), None);
+    assert_eq!(tlb.translate(3 * 4 * KIB), None, "a base page with the same number");
+    tlb.invalidate_page();
+    assert!(!tlb.fill(page, frame, true));
+    tlb.invalidate_page();
+    assert!(tlb.fill(page, frame, false));
+    assert_eq!(tlb.translate(page + MIB), None);
+}
+
+#[test]
+fn the_short_cut_for_a_repeated_line_changes_no_figure() {
+    let run = |short_cut: bool| {
+        let (meter, mut taken) = (&mut meter(&["l3_kib=512"]), 0);
+        for step in 0..100_000 {
+            let (address, write) = ((step / 3) * (step / 3) * 64 % (4 * MIB), step % 7 == 0);
+            if short_cut && meter.access_again(address, write) {
+                taken += 1;
+            } else {
+                meter.access(address, write);
+            }
+        }
+        (format!("{:?}", meter.report()), taken)
+    };
+    let ((long, _), (short, taken)) = (run(false), run(true));
+    assert_eq!(long, short);
+    assert!(taken > 60_000);
+}
+
+#[test]
+fn one_run_gives_the_figures_of_the_other_profiles() {
+    let run = |profile| {
+        let meter = &mut meter(&[profile, "l3_kib=512"]);
+        for step in 0..100_000 {
+            meter.execute(7);
+            meter.access(step % 3 / 2 * SLOW_BASE + step * step * 64 % (16 * MIB), step % 2 == 0);
+        }
+        meter.report()
+    };
+    let (nvm, dram, cxl) = (run("profile=nvm"), run("profile=dram"), run("profile=cxl"));
+    assert!(dram.total.time_s < nvm.total.time_s && nvm.total.slow.writes > 0);
+    assert_close(nvm.laps[0].time_if_dram_s, dram.total.time_s);
+    assert_close(nvm.laps[0].time_if_cxl_s, cxl.total.time_s);
+    for (name, report) in [("dram", dram), ("cxl", cxl)] {
+        assert_eq!(format!("{:?}", nvm.repriced[name]), format!("{:?}", report.total));
+    }
 }
 
 #[test]

@@ -5,6 +5,9 @@
 //! With `-icount`, one thread runs every vCPU in turn, so the state needs no lock. [`translated`]
 //! checks that before any other callback can run on a second thread.
 
+mod linux;
+mod machine;
+mod recorder;
 mod session;
 
 use memos_meter::mark::Mark;
@@ -47,10 +50,30 @@ unsafe fn session(vcpu: c_uint) -> &'static mut Session {
     session
 }
 
+/// The bit that `qemu_plugin_mem_is_store` tests. A call costs as much as the rest of a cache hit.
+const STORE: qemu_plugin_meminfo_t = 2 << 16;
+
+/// Most accesses end here, so it is kept free of calls and of registers to save.
 unsafe extern "C" fn accessed(vcpu: c_uint, info: qemu_plugin_meminfo_t, at: u64, _: *mut c_void) {
-    // SAFETY: This is a memory callback, in which QEMU allows these queries about its access.
+    // SAFETY: As in `session`, and this is a memory callback.
     unsafe {
-        session(vcpu).access(at, qemu_plugin_mem_is_store(info), || {
+        if !(*SESSION.load(Relaxed)).access_again(vcpu as usize, at, info & STORE != 0) {
+            accessed_anew(vcpu, info, at);
+        }
+    }
+}
+
+/// # Safety
+///
+/// Call it in a memory callback, in which QEMU allows queries about the access.
+#[inline(never)]
+unsafe extern "C" fn accessed_anew(vcpu: c_uint, info: qemu_plugin_meminfo_t, at: u64) {
+    // SAFETY: The caller vouches for the context.
+    unsafe {
+        session(vcpu).access(at, info & STORE != 0, || {
+            if qemu_plugin_mem_is_store(info) != (info & STORE != 0) {
+                fail("this QEMU describes its accesses in another way than 7.2");
+            }
             let place = qemu_plugin_get_hwaddr(info, at);
             (!place.is_null() && !qemu_plugin_hwaddr_is_io(place))
                 .then(|| qemu_plugin_hwaddr_phys_addr(place))

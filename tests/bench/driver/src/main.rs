@@ -24,8 +24,6 @@ use workloads::Workload;
 
 const FORMAT_VERSION: u32 = 1;
 const QUICK_WORKLOADS: [&str; 4] = ["scattered", "moving", "oversize", "redis"];
-const QUICK_POLICIES: [Policy; 5] =
-    [Policy::Interleave, Policy::Numa, Policy::NumaEager, Policy::Damon, Policy::Memos];
 
 /// Run the same work under each tiering policy in the metered guest
 ///
@@ -40,7 +38,7 @@ struct Options {
     /// Only these policies
     #[arg(short, long, value_delimiter = ',')]
     policy: Vec<Policy>,
-    /// Four workloads under interleaving, the peers and memos
+    /// Four workloads under no tiering, the peers and memos
     #[arg(long, conflicts_with_all = ["workload", "policy"])]
     quick: bool,
     /// Name the workloads and their policies, and run nothing
@@ -70,9 +68,6 @@ struct Options {
     /// Change a parameter of the meter, such as profile=cxl
     #[arg(long, value_name = "NAME=VALUE", value_parser = setting)]
     meter: Vec<(String, String)>,
-    /// Turn transparent huge pages on
-    #[arg(long)]
-    thp: bool,
     /// Guests to run at once; the figures do not depend on the host's load
     #[arg(short, long, default_value_t = default_jobs(), value_parser = value_parser!(u8).range(1..))]
     jobs: u8,
@@ -112,7 +107,7 @@ fn select<'a>(options: &Options, all: &'a [Workload]) -> Result<Vec<(&'a Workloa
     for workload in all {
         let named = options.workload.contains(&workload.name);
         let policies = match (options.quick, named) {
-            (true, _) if QUICK_WORKLOADS.contains(&&*workload.name) => QUICK_POLICIES.into(),
+            (true, _) if QUICK_WORKLOADS.contains(&&*workload.name) => Policy::COMPARED.into(),
             (_, true) if !options.policy.is_empty() => options.policy.clone(),
             (false, _) if named || options.workload.is_empty() => workload.policies(),
             _ => Vec::new(),
@@ -177,7 +172,11 @@ fn bench(options: &Options) -> Result<()> {
         return Ok(());
     }
     let chosen = select(options, &workloads)?;
-    let (runs, failures) = run_all(&Runner::new(options)?, &chosen, options.jobs);
+    let (mut runs, failures) = run_all(&Runner::new(options)?, &chosen, options.jobs);
+    let has_memos = |run: &&mut Run| {
+        chosen.iter().any(|(w, policy)| w.name == run.workload && *policy == Policy::Memos)
+    };
+    runs.iter_mut().filter(has_memos).try_for_each(Run::replay)?;
     if options.verbose || chosen.len() == 1 {
         runs.iter().for_each(|run| println!("{}", tables::details(run)));
     }

@@ -6,7 +6,7 @@ use crate::workloads::Workload;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use memos_meter::SLOW_BASE;
-use memos_workload::{Placement, Plan};
+use memos_workload::{Backing, Placement, Plan};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -32,12 +32,14 @@ pub enum Policy {
     MemosPaper,
     /// memos at its defaults
     Memos,
+    /// memos with the prices of CXL, on such a node
+    MemosCxl,
     /// memos without channel placement
     NoChannel,
     /// memos without cache placement
     NoCache,
-    /// memos without bank placement
-    NoBank,
+    /// memos with bank placement
+    Banks,
     /// memos recorded over a longer run, to score its predictions
     Predict,
     /// The same at its fastest pace, without moving pages
@@ -93,19 +95,10 @@ impl Tuning {
 }
 
 impl Policy {
-    pub const COMPARED: [Self; 9] = [
-        Self::None,
-        Self::Interleave,
-        Self::AllNvm,
-        Self::AllDram,
-        Self::Numa,
-        Self::NumaEager,
-        Self::Damon,
-        Self::MemosPaper,
-        Self::Memos,
-    ];
-    pub const PEERS: [Self; 3] = [Self::Numa, Self::NumaEager, Self::Damon];
-    pub const ABLATIONS: [Self; 3] = [Self::NoChannel, Self::NoCache, Self::NoBank];
+    pub const COMPARED: [Self; 5] =
+        [Self::None, Self::Numa, Self::NumaEager, Self::Damon, Self::Memos];
+    pub const RIVALS: [Self; 4] = [Self::None, Self::Numa, Self::NumaEager, Self::Damon];
+    pub const ABLATIONS: [Self; 2] = [Self::NoCache, Self::Banks];
     pub const PREDICTIONS: [Self; 2] = [Self::Predict, Self::PredictFast];
 
     pub fn predicts(self) -> bool {
@@ -123,7 +116,8 @@ impl Policy {
             Self::MemosPaper => Some("preset paper"),
             Self::NoChannel => Some("set channel_placement=0"),
             Self::NoCache => Some("set cache_placement=0"),
-            Self::NoBank => Some("set bank_placement=0"),
+            Self::Banks => Some("set bank_placement=1"),
+            Self::MemosCxl => Some("preset cxl"),
             // Only on so slow a CPU would the budget stretch the rests.
             Self::Predict => Some("set sample_cpu_permille=1000"),
             Self::Restless => Some("set max_backoff_ms=0"),
@@ -144,6 +138,16 @@ impl Policy {
             metered: self.is_metered(),
             observer: Vec::new(),
         };
+        if workload.has_backing(Backing::Hugetlb) {
+            // DRAM's pool takes half of the node, and the other has room for all the data.
+            let pools = [workload.fast_mib / 4, workload.slow_mib / 3].into_iter().enumerate();
+            let path = |node| {
+                format!(
+                    "/sys/devices/system/node/node{node}/hugepages/hugepages-2048kB/nr_hugepages"
+                )
+            };
+            plan.before_load.extend(pools.map(|(node, pages)| file(path(node), pages)));
+        }
         match self {
             Self::Interleave => plan.placement = Placement::Interleave,
             Self::AllNvm => plan.placement = Placement::Node(1),

@@ -8,7 +8,9 @@ use crate::workloads::Workload;
 use crate::Options;
 use anyhow::{ensure, Context, Result};
 use memos_meter::Report;
-use memos_workload::{Job, Outcome};
+use memos_policy::abi::knobs::Settings;
+use memos_replay::Trace;
+use memos_workload::{Backing, Job, Outcome, Plan};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs;
@@ -26,6 +28,7 @@ const PLATFORM: [&str; 5] = [
 ];
 const MEMOS: [&str; 3] =
     ["build/memos.ko", "build/memosctl", "tests/bench/driver/src/prediction.rs"];
+const PROGRAMS: &str = "tests/bench/programs";
 const QEMU: &str = "qemu-system-x86_64";
 /// In a command line, it stands for the run's own folder.
 const SCRATCH: &str = "@SCRATCH@";
@@ -38,6 +41,23 @@ pub struct Run {
     pub meter: Report,
     pub guest: Outcome,
     pub prediction: Option<Prediction>,
+    /// Its trace, and the clairvoyant bound on writes that follows from that.
+    pub trace: Option<PathBuf>,
+    pub least_writes: Option<u64>,
+    /// What the replay of that trace expects of memos at its defaults.
+    pub replayed: Option<memos_replay::Outcome>,
+}
+
+impl Run {
+    /// Not cached, since it changes with the policy.
+    pub fn replay(&mut self) -> Result<()> {
+        if let Some(bytes) = self.trace.as_ref().and_then(|path| fs::read(path).ok()) {
+            let trace = Trace::new(&bytes)?;
+            self.least_writes = Some(trace.least_writes()?);
+            self.replayed = Some(trace.replay(Some(Settings::default()), |_| ())?);
+        }
+        Ok(())
+    }
 }
 
 /// All that a result depends on.
@@ -85,7 +105,11 @@ impl<'a> Runner<'a> {
         }
 
         let scratch = Scratch::new(path.with_extension(std::process::id().to_string()))?;
-        let run = measure(workload, policy, &inputs.arguments, &scratch.0)?;
+        self.prepare(workload, policy)?;
+        let mut run = measure(workload, policy, &inputs.arguments, &scratch.0)?;
+        if scratch.0.join("trace").exists() {
+            fs::rename(scratch.0.join("trace"), run.trace.insert(path.with_extension("trace")))?;
+        }
         ensure!(inputs == self.inputs(workload, policy)?, "its inputs were rebuilt meanwhile");
         // An interrupted run leaves no entry.
         let draft = scratch.0.join("entry.json");
@@ -94,9 +118,26 @@ impl<'a> Runner<'a> {
         Ok(Some(run))
     }
 
+    /// Generates the inputs of its programs, and learns their results on the host.
+    fn prepare(&self, workload: &Workload, policy: Policy) -> Result<()> {
+        for job in self.plan(workload, policy).jobs {
+            let Job::Program(program) = job else { continue };
+            let output = program.command("prepare", self.options.seed).output()?;
+            let complaint = String::from_utf8_lossy(&output.stderr);
+            ensure!(output.status.success(), "cannot prepare {}:\n{complaint}", program.name);
+        }
+        Ok(())
+    }
+
+    fn plan(&self, workload: &Workload, policy: Policy) -> Plan {
+        let mut plan = policy.plan(workload, self.options.seed, &self.tuning);
+        plan.scale(self.options.work);
+        plan
+    }
+
     fn inputs(&self, workload: &Workload, policy: Policy) -> Result<Inputs> {
         let programs = workload.jobs.iter().filter_map(|job| match job {
-            Job::Synthetic(_) => None,
+            Job::Synthetic(_) | Job::Program(_) => None,
             Job::Redis(_) => Some("/usr/bin/redis-server"),
             Job::Memcached(_) => Some("/usr/bin/memcached"),
             Job::Hmmer { .. } => Some("/usr/bin/phmmer"),
@@ -105,6 +146,11 @@ impl<'a> Runner<'a> {
         let files = PLATFORM.into_iter().chain(programs).chain(module);
         let checksums = files.map(|file| Ok((file.into(), checksum(file.as_ref())?)));
         let mut checksums: BTreeMap<_, _> = checksums.collect::<Result<_>>()?;
+        for program in workload.programs() {
+            for script in ["run", &program.name].map(|name| format!("{PROGRAMS}/{name}.sh")) {
+                checksums.insert(script.clone(), checksum(script.as_ref())?);
+            }
+        }
         checksums.insert(QEMU.into(), checksum(&qemu()?)?);
         Ok(Inputs { arguments: self.arguments(workload, policy)?, checksums })
     }
@@ -120,18 +166,20 @@ impl<'a> Runner<'a> {
             format!("--json={SCRATCH}/report.json"),
             format!("--fast={}M", workload.fast_mib),
             format!("--slow={}M", workload.slow_mib),
-            format!(
-                "--append=transparent_hugepage={}",
-                if options.thp { "always" } else { "never" }
-            ),
         ];
         arguments.extend(options.meter.iter().map(|setting| format!("--set={}", spell(setting))));
         if policy == Policy::AllDram {
             arguments.push("--set=profile=dram".into());
+        } else if policy == Policy::MemosCxl {
+            arguments.push("--set=profile=cxl".into());
+        } else if policy == Policy::None && workload.is_traced() {
+            arguments.push(format!("--trace={SCRATCH}/trace"));
+        }
+        if workload.has_backing(Backing::VirtualMachine) {
+            arguments.push("--nested".into());
         }
 
-        let mut plan = policy.plan(workload, options.seed, &self.tuning);
-        plan.scale(options.work);
+        let mut plan = self.plan(workload, policy);
         if policy.predicts() {
             arguments.push(format!("--rw={SCRATCH}"));
             let interval_s = if policy == Policy::PredictFast { 0.3 } else { 2.0 };
@@ -197,5 +245,8 @@ fn measure(
         meter: Report::load(&scratch.join("report.json"))?,
         guest: serde_json::from_slice(&output.stdout).context("the guest's output is garbled")?,
         prediction: prediction.transpose()?,
+        trace: None,
+        least_writes: None,
+        replayed: None,
     })
 }

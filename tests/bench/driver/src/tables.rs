@@ -63,7 +63,7 @@ pub fn targets(rows: &[Row]) -> String {
             Goal::None => String::new(),
         };
         let verdict = row.met.map_or("", |met| if met { "met" } else { "**SHORT**" });
-        let value = format!("{:.1}{}", row.value, row.unit);
+        let value = format!("{:.2}{}", row.value, row.unit);
         [row.measure.clone(), row.workload.clone(), value, goal, verdict.into()]
     };
     table(["Measure", "Workload", "memos", "Target", "Verdict"], rows.iter().map(cells))

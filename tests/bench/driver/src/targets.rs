@@ -10,6 +10,8 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 
 const SECOND_HALF: &str = "... in the second half of the run";
+pub const WRITES: fn(&Report) -> f64 = |run| nvm_writes(&run.total);
+pub const TIME: fn(&Report) -> f64 = |run| run.total.time_s;
 const SAMPLING: &str = "stats/sample_cpu_us";
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -52,17 +54,17 @@ impl Rows {
 }
 
 /// No writes count as one, so that ratios stay finite.
-pub fn nvm_writes(figures: &Figures) -> f64 {
+fn nvm_writes(figures: &Figures) -> f64 {
     figures.slow.writes.max(1) as f64
 }
 
-/// In proportion to the lifetime.
-fn lifetime(figures: &Figures) -> f64 {
-    figures.time_s / nvm_writes(figures)
+fn second_half(run: &Report, figure: fn(&Figures) -> f64) -> f64 {
+    run.laps[run.laps.len() / 2..].iter().map(figure).sum()
 }
 
-fn second_half(run: &Report, figure: fn(&Figures) -> f64) -> f64 {
-    run.laps.last().map_or(f64::NAN, figure)
+fn geometric_mean(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
+    let logs: Vec<_> = values.map(|value| value.map(f64::ln)).collect::<Option<_>>()?;
+    Some((logs.iter().sum::<f64>() / logs.len() as f64).exp())
 }
 
 fn percent_change(ratio: Option<f64>) -> Option<f64> {
@@ -76,8 +78,9 @@ impl Results<'_> {
 
     pub fn targets(&self) -> Vec<Row> {
         let mut rows = Rows::default();
-        self.wear(&mut rows);
-        self.run_time(&mut rows);
+        self.compared().for_each(|workload| self.against_rivals(workload, &mut rows));
+        self.means(&[Kind::Real, Kind::HeldOut], "real programs, geometric mean", &mut rows);
+        self.means(&[Kind::HeldOut], "held-out programs, geometric mean", &mut rows);
         self.of_kind(Kind::Mix).for_each(|mix| self.mix(mix, &mut rows));
         self.prediction(&mut rows);
         self.cost(&mut rows);
@@ -92,59 +95,116 @@ impl Results<'_> {
         self.workloads.iter().filter(move |workload| workload.kind == kind)
     }
 
+    /// The lowest figure of `policies`.
+    pub fn best(
+        &self,
+        workload: &str,
+        policies: &[Policy],
+        figure: fn(&Report) -> f64,
+    ) -> Option<f64> {
+        let of = |policy| Some(figure(&self.run(workload, policy)?.meter));
+        policies.iter().try_fold(f64::MAX, |best, policy| Some(best.min(of(*policy)?)))
+    }
+
     /// memos's figure over the lowest figure of `others`.
     fn ratio(&self, workload: &str, others: &[Policy], figure: fn(&Report) -> f64) -> Option<f64> {
-        let of = |policy| Some(figure(&self.run(workload, policy)?.meter));
-        let best = others.iter().try_fold(f64::MAX, |best, other| Some(best.min(of(*other)?)))?;
-        Some(of(Policy::Memos)? / best)
+        Some(self.best(workload, &[Policy::Memos], figure)? / self.best(workload, others, figure)?)
     }
 
-    fn wear(&self, rows: &mut Rows) {
-        for Workload { name, kind, .. } in self.compared() {
-            let goal = match kind {
-                Kind::Exceeds => Goal::AtLeast(10.0),
-                Kind::Fits => Goal::AtLeast(3.0),
-                Kind::Moves | Kind::Store => Goal::AtLeast(2.0),
-                _ => Goal::None,
-            };
-            let fewer =
-                self.ratio(name, &Policy::PEERS, |run| nvm_writes(&run.total)).map(f64::recip);
-            rows.add("NVM writes, times fewer than the better peer", name, "x", goal, fewer);
-            if *kind == Kind::Store {
-                let late = self.ratio(name, &Policy::PEERS, |run| second_half(run, nvm_writes));
-                rows.add(SECOND_HALF, name, "x", Goal::None, late.map(f64::recip));
-            }
-        }
-        let mut add = |measure, goal, figure| {
-            let gain = |on: &Workload| self.ratio(&on.name, &[Policy::Interleave], figure);
-            let logs: Vec<_> = self.compared().filter_map(gain).map(f64::ln).collect();
-            let mean = (logs.iter().sum::<f64>() / logs.len() as f64).exp();
-            rows.add(measure, &format!("geometric mean of {}", logs.len()), "x", goal, Some(mean));
+    fn over_bound(&self, workload: &str) -> Option<f64> {
+        let bound = self.run(workload, Policy::None)?.least_writes?.max(1) as f64;
+        Some(self.best(workload, &[Policy::Memos], WRITES)? / bound)
+    }
+
+    fn against_rivals(&self, workload: &Workload, rows: &mut Rows) {
+        let (name, rivals) = (&workload.name, &Policy::RIVALS);
+        let least = match workload.kind {
+            Kind::Exceeds => 50.0,
+            Kind::Fits | Kind::Moves => 5.0,
+            _ if name == "skewed-huge" => 3.0,
+            _ => 1.0,
         };
-        add("NVM lifetime against interleaving", Goal::AtLeast(40.0), |run| lifetime(&run.total));
-        add(SECOND_HALF, Goal::None, |run| second_half(run, lifetime));
+        let fewer = |figure| self.ratio(name, rivals, figure).map(f64::recip);
+        rows.add(
+            "NVM writes, times fewer than the best rival",
+            name,
+            "x",
+            Goal::AtLeast(least),
+            fewer(WRITES),
+        );
+        rows.add(SECOND_HALF, name, "x", Goal::None, fewer(|run| second_half(run, nvm_writes)));
+        rows.add("... times the clairvoyant bound", name, "x", Goal::None, self.over_bound(name));
+        let change = |figure| percent_change(self.ratio(name, rivals, figure));
+        rows.add("Run time against the best rival", name, "%", Goal::AtMost(1.0), change(TIME));
+        rows.add(
+            SECOND_HALF,
+            name,
+            "%",
+            Goal::None,
+            change(|run| second_half(run, |lap| lap.time_s)),
+        );
+        // A rival's moves do not depend on the prices, so its runs serve for both.
+        let on_cxl =
+            self.best(name, &[Policy::MemosCxl], TIME)
+                .zip(self.best(name, rivals, |run| run.total.time_if_cxl_s));
+        rows.add(
+            "... on CXL",
+            name,
+            "%",
+            Goal::AtMost(0.0),
+            percent_change(on_cxl.map(|(ours, best)| ours / best)),
+        );
+        let replayed = self.run(name, Policy::None).and_then(|run| run.replayed.as_ref());
+        let error = replayed
+            .zip(self.best(name, &[Policy::Memos], WRITES))
+            .map(|(replay, guest)| replay.slow_writes as f64 / guest);
+        rows.add(
+            "The replay's error in NVM writes",
+            name,
+            "%",
+            Goal::AtMost(15.0),
+            percent_change(error).map(f64::abs),
+        );
     }
 
-    fn run_time(&self, rows: &mut Rows) {
-        for Workload { name, kind, .. } in self.compared() {
-            let change = |figure| percent_change(self.ratio(name, &Policy::PEERS, figure));
-            let goal = Goal::AtMost(if *kind == Kind::Exceeds { -15.0 } else { 1.0 });
-            rows.add(
-                "Run time against the better peer",
-                name,
-                "%",
-                goal,
-                change(|run| run.total.time_s),
-            );
-            if matches!(kind, Kind::Store | Kind::Compute) {
-                let late = change(|run| second_half(run, |figures| figures.time_s));
-                rows.add(SECOND_HALF, name, "%", Goal::None, late);
-            }
-            if *kind == Kind::Exceeds {
-                let blocking = change(|run| run.total.time_with_blocking_writes_s);
-                rows.add("... if writes blocked the CPU", name, "%", Goal::None, blocking);
-            }
-        }
+    fn means(&self, kinds: &[Kind], title: &str, rows: &mut Rows) {
+        let mean = |figure: &dyn Fn(&str) -> Option<f64>| {
+            geometric_mean(
+                self.workloads.iter().filter(|w| kinds.contains(&w.kind)).map(|w| figure(&w.name)),
+            )
+        };
+        let fewer = mean(&|name| self.ratio(name, &Policy::RIVALS, WRITES)).map(f64::recip);
+        rows.add(
+            "NVM writes, times fewer than the best rival",
+            title,
+            "x",
+            Goal::AtLeast(2.0),
+            fewer,
+        );
+        rows.add(
+            "... times the clairvoyant bound",
+            title,
+            "x",
+            Goal::AtMost(1.5),
+            mean(&|name| self.over_bound(name)),
+        );
+        let ours = mean(&|name| self.ratio(name, &Policy::RIVALS, TIME));
+        let all_dram = mean(&|name| {
+            Some(
+                self.run(name, Policy::None)?.meter.total.time_if_dram_s
+                    / self.best(name, &Policy::RIVALS, TIME)?,
+            )
+        });
+        rows.add("Run time against the best rival", title, "%", Goal::None, percent_change(ours));
+        let way =
+            ours.zip(all_dram).map(|(ours, all_dram)| 100.0 * (1.0 - ours) / (1.0 - all_dram));
+        rows.add(
+            "... of the way from its time to all-DRAM's",
+            title,
+            "%",
+            Goal::AtLeast(33.3),
+            way,
+        );
     }
 
     /// Throughput as the sum of the jobs' speeds relative to running alone in DRAM, the worst
@@ -173,7 +233,7 @@ impl Results<'_> {
                 |policy| percent_change(of(policy).zip(of(Policy::None)).map(|(a, b)| a / b));
             let title = format!("{measure} against no tiering");
             rows.add(&title, &mix.name, "%", goal, change(Policy::Memos));
-            for policy in Policy::ABLATIONS.into_iter().chain([Policy::AllDram]) {
+            for policy in Policy::ABLATIONS {
                 rows.add(&format!("... with {policy}"), &mix.name, "%", Goal::None, change(policy));
             }
         }
@@ -209,18 +269,16 @@ impl Results<'_> {
         for Workload { name, .. } in self.of_kind(Kind::NothingToGain) {
             let overhead =
                 percent_change(self.ratio(name, &[Policy::None], |run| run.total.time_s));
-            rows.add("Overhead with nothing to gain", name, "%", Goal::AtMost(2.0), overhead);
+            rows.add("Overhead with nothing to gain", name, "%", Goal::AtMost(0.5), overhead);
         }
         let count =
             |files: &BTreeMap<String, String>, name: &str| files.get(name)?.parse::<f64>().ok();
         let in_all =
             |workload: &str| count(&self.run(workload, Policy::Memos)?.guest.memos, SAMPLING);
-        // The CPU budget hides growth by resting longer, and the first passes are the dearest.
+        // The CPU budget hides growth by resting longer.
         let a_pass = |workload: &str| {
             let guest = &self.run(workload, Policy::Restless)?.guest;
-            let late =
-                |name| Some(count(&guest.memos, name)? - count(&guest.memos_half_way, name)?);
-            Some(late(SAMPLING)? / late("stats/passes")?)
+            Some(count(&guest.memos, SAMPLING)? / count(&guest.memos, "stats/passes")?)
         };
         for (memory, most) in [("hot", 10.0), ("idle", 2.0)] {
             let (name, goal) = (format!("growth-{memory}"), Goal::AtMost(most));
@@ -228,7 +286,7 @@ impl Results<'_> {
                 |cost: &dyn Fn(&str) -> Option<f64>| Some(cost(&name)? / cost("growth-base")?);
             let measure = format!("Sampling time with ten times the {memory} memory");
             rows.add(&measure, &name, "x", goal, growth(&in_all));
-            rows.add("... of one pass, once settled", &name, "x", goal, growth(&a_pass));
+            rows.add("... of one pass", &name, "x", goal, growth(&a_pass));
         }
     }
 }

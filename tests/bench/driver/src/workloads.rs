@@ -3,13 +3,14 @@
 //! The workloads, and which policies each is run under.
 
 use crate::policies::Policy;
-use memos_workload::{Job, Pattern, Store, Synthetic};
+use memos_workload::{Backing, Job, Pattern, Program, Store, Synthetic};
 
 /// What the kernel and the programs' files take of the fast node.
 const KERNEL_MIB: u64 = 32;
 /// What is left for data, at full size.
 const DRAM_MIB: u64 = 80;
 const VISITS: u64 = 72_000_000;
+const FILE_VISITS: u64 = 900_000;
 const REDIS_REQUESTS: u64 = 360_000;
 const MEMCACHED_REQUESTS: u64 = 270_000;
 const HMMER_KIB: u64 = 4_800;
@@ -24,8 +25,11 @@ pub enum Kind {
     Fits,
     Exceeds,
     Moves,
-    Store,
-    Compute,
+    /// A synthetic job on another kind of memory than base pages.
+    Backed,
+    Real,
+    /// A real program that the policy was not tuned on.
+    HeldOut,
     Mix,
     /// One job of a mix, which gives its slowdown a reference.
     Alone,
@@ -46,13 +50,36 @@ pub struct Workload {
 impl Workload {
     /// Whether it runs under all the policies that are compared.
     pub fn is_compared(&self) -> bool {
-        !matches!(self.kind, Kind::Alone | Kind::NothingToGain | Kind::Growth)
+        !matches!(self.kind, Kind::Mix | Kind::Alone | Kind::NothingToGain | Kind::Growth)
+    }
+
+    pub fn is_real(&self) -> bool {
+        matches!(self.kind, Kind::Real | Kind::HeldOut)
+    }
+
+    /// Whether its run without tiering is recorded, for the replay and the bound.
+    pub fn is_traced(&self) -> bool {
+        self.is_real() || matches!(self.kind, Kind::Fits | Kind::Exceeds | Kind::Moves)
+    }
+
+    pub fn programs(&self) -> impl Iterator<Item = &Program> {
+        self.jobs.iter().filter_map(|job| {
+            if let Job::Program(program) = job {
+                Some(program)
+            } else {
+                None
+            }
+        })
+    }
+
+    pub fn has_backing(&self, backing: Backing) -> bool {
+        self.jobs.iter().any(|job| matches!(job, Job::Synthetic(job) if job.backing == backing))
     }
 
     pub fn policies(&self) -> Vec<Policy> {
         match self.kind {
-            Kind::Mix => [&Policy::COMPARED[..], &Policy::ABLATIONS].concat(),
-            Kind::Store | Kind::Compute => [&Policy::COMPARED[..], &Policy::PREDICTIONS].concat(),
+            Kind::Mix => [&[Policy::None, Policy::Memos][..], &Policy::ABLATIONS].concat(),
+            Kind::Real | Kind::HeldOut => [&Policy::COMPARED[..], &[Policy::MemosCxl]].concat(),
             Kind::Alone => vec![Policy::AllDram],
             Kind::NothingToGain => vec![Policy::None, Policy::Memos],
             Kind::Growth => vec![Policy::Memos, Policy::Restless],
@@ -71,9 +98,17 @@ impl Workload {
 /// All workloads, with their memory scaled by this percentage.
 pub fn catalogue(size_percent: u64) -> Vec<Workload> {
     let size = |mib: u64| (mib * size_percent).div_ceil(100);
-    let synthetic = |pattern, mib, hot_mib, visits| {
-        Job::Synthetic(Synthetic { pattern, mib: size(mib), hot_mib: size(hot_mib), visits })
+    let backed = |backing, pattern, mib, hot_mib, visits| {
+        Job::Synthetic(Synthetic {
+            pattern,
+            mib: size(mib),
+            hot_mib: size(hot_mib),
+            visits,
+            backing,
+        })
     };
+    let synthetic =
+        |pattern, mib, hot_mib, visits| backed(Backing::SmallPages, pattern, mib, hot_mib, visits);
     let store = |mib, requests| Store { mib: size(mib), requests };
     let hmmer = |database_kib| Job::Hmmer { database_kib };
     let idle = |mib| synthetic(Pattern::Contiguous, mib, 0, 0);
@@ -88,6 +123,20 @@ pub fn catalogue(size_percent: u64) -> Vec<Workload> {
     let single = |name, kind, pattern, mib, hot_mib| {
         workload(name, kind, &[synthetic(pattern, mib, hot_mib, VISITS)])
     };
+    let on = |name, backing, pattern, visits| {
+        workload(name, Kind::Backed, &[backed(backing, pattern, 160, 32, visits)])
+    };
+    // One that is small starts on a machine whose DRAM is taken.
+    let program = |name: &str, kind, idle_mib| {
+        let job = Job::Program(Program { name: name.into(), size_percent, work_percent: 100 });
+        let jobs: Vec<_> =
+            (idle_mib > 0).then(|| idle(idle_mib)).into_iter().chain([job]).collect();
+        Workload {
+            steps: 1,
+            slow_mib: size(384).next_multiple_of(128),
+            ..workload(name, kind, &jobs)
+        }
+    };
     let growth = |name, hot_mib: u64, idle_mib: u64| {
         let job = synthetic(Pattern::Contiguous, hot_mib + idle_mib, hot_mib, VISITS / 2);
         Workload { fast_mib: KERNEL_MIB + size(464), ..workload(name, Kind::Growth, &[job]) }
@@ -95,8 +144,13 @@ pub fn catalogue(size_percent: u64) -> Vec<Workload> {
 
     let streamer = |mib| synthetic(Pattern::Stream, mib, mib, VISITS / 2);
     // Sized by the cache, which does not scale.
-    let friendly =
-        Synthetic { pattern: Pattern::Contiguous, mib: 6, hot_mib: 6, visits: VISITS / 2 };
+    let friendly = Synthetic {
+        pattern: Pattern::Contiguous,
+        mib: 6,
+        hot_mib: 6,
+        visits: VISITS / 2,
+        backing: Backing::SmallPages,
+    };
     let friendly = Job::Synthetic(friendly);
     // A slab is a sixteenth of the memory too, so only a stream much smaller than DRAM can be confined.
     let cache_mix = Workload {
@@ -116,10 +170,20 @@ pub fn catalogue(size_percent: u64) -> Vec<Workload> {
         single("zipf", Kind::Fits, Pattern::Zipf, 160, 64),
         single("moving", Kind::Moves, Pattern::Moving(PHASES), 192, 32),
         single("oversize", Kind::Exceeds, Pattern::Scattered, 160, DRAM_MIB * 14 / 10),
-        workload("redis", Kind::Store, &[Job::Redis(store(128, REDIS_REQUESTS))]),
-        workload("memcached", Kind::Store, &[Job::Memcached(store(128, MEMCACHED_REQUESTS))]),
-        // HMMER is small, so it starts on a machine whose DRAM is taken.
-        workload("hmmer", Kind::Compute, &[idle(96), hmmer(HMMER_KIB)]),
+        workload("redis", Kind::Real, &[Job::Redis(store(128, REDIS_REQUESTS))]),
+        workload("memcached", Kind::Real, &[Job::Memcached(store(128, MEMCACHED_REQUESTS))]),
+        workload("hmmer", Kind::Real, &[idle(96), hmmer(HMMER_KIB)]),
+        program("postgres", Kind::Real, 0),
+        program("h2", Kind::Real, 48),
+        program("igraph", Kind::Real, 48),
+        program("liblinear", Kind::Real, 0),
+        program("minimap2", Kind::HeldOut, 48),
+        program("xgboost", Kind::HeldOut, 96),
+        on("skewed-huge", Backing::HugePages, Pattern::Scattered, VISITS),
+        on("dense-huge", Backing::HugePages, Pattern::Contiguous, VISITS),
+        on("hugetlb", Backing::Hugetlb, Pattern::Contiguous, VISITS),
+        on("file", Backing::File, Pattern::Scattered, FILE_VISITS),
+        on("kvm", Backing::VirtualMachine, Pattern::Contiguous, VISITS),
         workload("stream-mix", Kind::Mix, &[streamer(96), friendly]),
         cache_mix,
         workload("program-mix", Kind::Mix, &programs),

@@ -2,6 +2,7 @@
 
 //! HMMER's `phmmer` on a generated database, fed through a small pipe so that it works in steps.
 
+use crate::machine::cache_code;
 use crate::{sys, Running};
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
@@ -59,6 +60,7 @@ impl Search {
         sys::resize_pipe(phmmer.stdin.as_ref().context("no pipe")?, CHUNK_BYTES)?;
         let mut search = Self { phmmer, database, relatives, chunks_fed: 0, steps: plan.steps };
         search.feed(WARM_UP_CHUNKS)?;
+        cache_code(search.phmmer.id())?;
         Ok(search)
     }
 
@@ -78,10 +80,6 @@ impl Search {
 }
 
 impl Running for Search {
-    fn process(&self) -> &Child {
-        &self.phmmer
-    }
-
     fn step(&mut self, done: u64) -> Result<()> {
         let chunks = self.database.len().div_ceil(CHUNK_BYTES);
         self.feed(chunks * done as usize / self.steps as usize)

@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::process::Command;
 
 /// The jobs load their data, in order. Then the measured region runs `steps` rounds, in which
 /// each job does an equal part of its work, so a mix interleaves alike under every policy.
@@ -17,7 +18,7 @@ pub struct Plan {
     pub before_load: Vec<(String, String)>,
     /// The same, as the first thing in the measured region.
     pub at_start: Vec<(String, String)>,
-    /// Make every process a target of memos at the start.
+    /// Make the jobs' cgroup a target of memos at the start.
     pub managed: bool,
     /// Without the meter the guest runs faster, and the report is empty.
     pub metered: bool,
@@ -32,8 +33,10 @@ impl Plan {
             Job::Synthetic(job) => &mut job.visits,
             Job::Redis(job) | Job::Memcached(job) => &mut job.requests,
             Job::Hmmer { database_kib } => database_kib,
+            Job::Program(job) => &mut job.work_percent,
         });
-        amounts.chain([&mut self.steps]).for_each(|amount| *amount = *amount * percent / 100);
+        let scale = |amount: &mut u64| *amount = (*amount * percent).div_ceil(100);
+        amounts.chain([&mut self.steps]).for_each(scale);
     }
 }
 
@@ -54,6 +57,25 @@ pub enum Job {
     Hmmer {
         database_kib: u64,
     },
+    Program(Program),
+}
+
+/// A script in `tests/bench/programs`. It does all its work in the first step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Program {
+    pub name: String,
+    pub size_percent: u64,
+    pub work_percent: u64,
+}
+
+impl Program {
+    /// `verb` is `prepare` on the host, and then `work` in the guest.
+    pub fn command(&self, verb: &str, seed: u64) -> Command {
+        let mut command = Command::new("tests/bench/programs/run.sh");
+        command.args([verb, &self.name]);
+        command.args([seed, self.size_percent, self.work_percent].map(|number| number.to_string()));
+        command
+    }
 }
 
 /// A process that visits records of 128 bytes. Half of its hot pages are only read.
@@ -63,6 +85,22 @@ pub struct Synthetic {
     pub mib: u64,
     pub hot_mib: u64,
     pub visits: u64,
+    #[serde(default)]
+    pub backing: Backing,
+}
+
+/// What a synthetic job's memory is, and how the job reaches it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Backing {
+    #[default]
+    SmallPages,
+    /// Transparent huge pages.
+    HugePages,
+    Hugetlb,
+    /// An unmapped file on tmpfs, through `pread` and `pwrite`.
+    File,
+    /// Transparent huge pages, which a KVM guest visits.
+    VirtualMachine,
 }
 
 /// The hot set lies at the end of the memory, which was touched last, unless it is scattered.
@@ -94,8 +132,6 @@ pub struct Outcome {
     pub vmstat: BTreeMap<String, u64>,
     /// The files in memos's `stats/` and `state/`.
     pub memos: BTreeMap<String, String>,
-    /// The same half way through, in a run without the meter.
-    pub memos_half_way: BTreeMap<String, String>,
 }
 
 /// The percentage of each kind of page that `move_pages` finds in DRAM.

@@ -3,26 +3,28 @@
 //! Runs a [`Plan`], given as JSON, and prints its [`Outcome`].
 
 mod hmmer;
+mod machine;
+mod program;
 mod store;
 mod synthetic;
 mod sys;
+mod vm;
 
 use anyhow::{bail, ensure, Context, Result};
+use machine::{cache_code, write_all, CGROUP};
 use memos_meter::mark::{Mark, LANES};
 use memos_workload::{Job, Outcome, Plan, Truth};
 use std::collections::BTreeMap;
 use std::fs;
-use std::process::{Child, Command};
+use std::process::Command;
 use std::time::Instant;
 
 const MEMOS: &str = "/sys/kernel/mm/memos";
-const MIGRATION_COUNTERS: [&str; 5] =
-    ["pgmigrate_", "pgpromote_", "pgdemote_", "numa_hint_faults", "pgmajfault"];
+const MIGRATION_COUNTERS: [&str; 6] =
+    ["pgmigrate_", "pgpromote_", "pgdemote_", "numa_hint_faults", "pgmajfault", "thp_split_page"];
 
 /// A job that has loaded its data.
 trait Running {
-    fn process(&self) -> &Child;
-
     /// Works until `done` of the plan's steps are complete.
     fn step(&mut self, done: u64) -> Result<()>;
 
@@ -38,25 +40,8 @@ fn load(job: &Job, plan: &Plan) -> Result<Box<dyn Running>> {
         Job::Redis(job) => Box::new(store::Client::load(store::Server::Redis, job, plan)?),
         Job::Memcached(job) => Box::new(store::Client::load(store::Server::Memcached, job, plan)?),
         Job::Hmmer { database_kib } => Box::new(hmmer::Search::spawn(*database_kib, plan)?),
+        Job::Program(job) => Box::new(program::Script::spawn(job, plan)?),
     })
-}
-
-fn write_all(files: &[(String, String)]) -> Result<()> {
-    files.iter().try_for_each(|(path, value)| {
-        fs::write(path, value).with_context(|| format!("cannot write {value} to {path}"))
-    })
-}
-
-/// Reads the code of a process into the page cache. While the guest waits for the host, its
-/// clock leaps from timer to timer, which would hand a policy time that depends on the host.
-fn cache_code(pid: u32) -> Result<()> {
-    let maps = fs::read_to_string(format!("/proc/{pid}/maps"))?;
-    for line in maps.lines().filter(|line| line.contains(" r-xp ")) {
-        if let Some(at) = line.find('/') {
-            std::io::copy(&mut fs::File::open(&line[at..])?, &mut std::io::sink())?;
-        }
-    }
-    Ok(())
 }
 
 fn vmstat() -> Result<BTreeMap<String, u64>> {
@@ -80,13 +65,13 @@ fn memos_files() -> Result<BTreeMap<String, String>> {
 
 fn run(mut plan: Plan) -> Result<Outcome> {
     ensure!(plan.jobs.len() <= LANES && plan.steps > 0, "a plan has steps, and at most 4 jobs");
+    machine::set_up()?;
     write_all(&plan.before_load)?;
     sys::set_placement(plan.placement).context("cannot set the memory policy")?;
+    cache_code(std::process::id())?;
     let mut jobs = plan.jobs.iter().map(|job| load(job, &plan)).collect::<Result<Vec<_>>>()?;
-    let pids = jobs.iter().map(|job| job.process().id()).chain([std::process::id()]);
-    pids.clone().try_for_each(cache_code)?;
     if plan.managed {
-        plan.at_start.extend(pids.map(|pid| (format!("{MEMOS}/targets/add_pid"), pid.to_string())));
+        plan.at_start.push((format!("{MEMOS}/targets/add_cgroup"), CGROUP.into()));
     }
     let (mut outcome, before, started) = (Outcome::default(), vmstat()?, Instant::now());
 
@@ -104,9 +89,6 @@ fn run(mut plan: Plan) -> Result<Outcome> {
         }
         if done == plan.steps / 2 {
             Mark::Lap.emit();
-            if plan.managed && !plan.metered {
-                outcome.memos_half_way = memos_files()?;
-            }
         }
     }
     if !plan.metered {

@@ -2,13 +2,14 @@
 
 //! Redis and memcached behind one pipelining client, which checks every reply.
 
+use crate::machine::cache_code;
 use crate::Running;
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
 use memos_workload::{Plan, Store};
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 const VALUE_BYTES: usize = 2000;
@@ -86,7 +87,6 @@ impl Server {
 }
 
 pub struct Client {
-    server: Child,
     socket: UnixStream,
     dialogue: [[Template; 2]; 2],
     requests: Vec<u8>,
@@ -115,7 +115,6 @@ impl Client {
             }
         };
         let mut client = Self {
-            server,
             socket,
             dialogue: kind.dialogue(),
             requests: Vec::new(),
@@ -130,6 +129,7 @@ impl Client {
             client.exchange(std::array::from_fn(|at| (key(first + at as u64), true)))?;
         }
         client.socket.set_read_timeout(Some(Duration::from_secs(600)))?;
+        cache_code(server.id())?;
         Ok(client)
     }
 
@@ -163,10 +163,6 @@ impl Client {
 }
 
 impl Running for Client {
-    fn process(&self) -> &Child {
-        &self.server
-    }
-
     fn step(&mut self, done: u64) -> Result<()> {
         while self.batches_done < self.batches * done / self.steps {
             let batch = std::array::from_fn(|_| self.draw());

@@ -2,12 +2,16 @@
 
 //! Processes whose hot pages are known.
 
+use crate::vm::VirtualMachine;
 use crate::{sys, Running};
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
-use memos_workload::{Pattern, Plan, Synthetic, Truth};
+use memos_workload::{Backing, Pattern, Plan, Synthetic, Truth};
+use std::fs::File;
 use std::hint::black_box;
 use std::io::{stdin, stdout, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
 
 pub const VERB: &str = "synthetic";
@@ -17,10 +21,13 @@ const RECORDS_A_PAGE: usize = 32;
 const SCATTER: usize = 2_654_435_761;
 /// Zipf's ranks come in octaves above this many pages, each with an equal share of the visits.
 const ZIPF_HEAD_PAGES: usize = 16;
+/// A visit to a file reads this much, and may write it back.
+const BLOCK_BYTES: usize = 1024;
 
 /// Two cache lines.
 type Record = [[u64; 8]; 2];
 type Page = [Record; RECORDS_A_PAGE];
+const PAGE_BYTES: usize = size_of::<Page>();
 
 /// The parent's end: a byte down the pipe starts a step, and a byte back ends it.
 pub struct Worker(Child);
@@ -45,10 +52,6 @@ impl Worker {
 }
 
 impl Running for Worker {
-    fn process(&self) -> &Child {
-        &self.0
-    }
-
     fn step(&mut self, _: u64) -> Result<()> {
         self.resume()?;
         self.wait()
@@ -100,7 +103,7 @@ fn below(bound: usize, random: u32) -> usize {
 fn visit(
     memory: &mut [Page],
     layout: Layout,
-    visits: std::ops::Range<u64>,
+    visits: Range<u64>,
     rng: &mut Rng,
     pick: impl Fn(usize, u64) -> (usize, usize),
 ) -> u64 {
@@ -118,6 +121,48 @@ fn visit(
     *rng = local_rng;
     black_box(sum);
     writes
+}
+
+fn visit_by(
+    pattern: Pattern,
+    memory: &mut [Page],
+    layout: Layout,
+    visits: Range<u64>,
+    rng: &mut Rng,
+) -> u64 {
+    let hot = layout.hot;
+    let octaves = (hot / ZIPF_HEAD_PAGES).max(1).ilog2() as usize + 1;
+    match pattern {
+        Pattern::Stream => {
+            visit(memory, layout, visits, rng, |number, _| (number / RECORDS_A_PAGE % hot, number))
+        }
+        Pattern::Zipf => visit(memory, layout, visits, rng, |_, bits| {
+            let octave = below(octaves, bits as u32);
+            let end = hot >> octave;
+            let start = if octave + 1 == octaves { 0 } else { end / 2 };
+            (start + below(end - start, (bits >> 32) as u32), bits as usize)
+        }),
+        _ => visit(memory, layout, visits, rng, |_, bits| {
+            (below(hot, (bits >> 32) as u32), bits as usize)
+        }),
+    }
+}
+
+/// The same for a file, with uniform visits.
+fn visit_file(file: &File, layout: Layout, visits: u64, rng: &mut Rng) -> Result<u64> {
+    let (mut writes, mut block) = (0, [0; BLOCK_BYTES]);
+    for _ in 0..visits {
+        let (rank, within) = (rng.usize(..layout.hot), rng.usize(..PAGE_BYTES / BLOCK_BYTES));
+        let offset = (layout.page(rank) * PAGE_BYTES + within * BLOCK_BYTES) as u64;
+        file.read_exact_at(&mut block, offset)?;
+        if is_written(rank) {
+            let count = &mut block.as_chunks_mut().0[0];
+            *count = (u64::from_ne_bytes(*count) + 1).to_ne_bytes();
+            file.write_all_at(&block, offset)?;
+            writes += 1;
+        }
+    }
+    Ok(writes)
 }
 
 fn truth(memory: &[Page], layout: Layout) -> Result<Truth> {
@@ -140,40 +185,64 @@ fn hand_over() -> Result<()> {
     Ok(stdin().read_exact(&mut [0])?)
 }
 
+/// Does the job's steps, each by `visit`, which returns its writes. Returns all of them.
+fn take_steps(
+    job: &Synthetic,
+    steps: u64,
+    mut visit: impl FnMut(u64, Range<u64>) -> Result<u64>,
+) -> Result<u64> {
+    let mut writes = 0;
+    for step in 0..steps {
+        hand_over()?;
+        writes += visit(step, job.visits * step / steps..job.visits * (step + 1) / steps)?;
+    }
+    hand_over().map(|()| writes)
+}
+
+fn pages_of(words: &mut [u64]) -> &mut [Page] {
+    words.as_chunks_mut().0.as_chunks_mut().0.as_chunks_mut().0
+}
+
 /// The child's end.
 pub fn work(task: &str) -> Result<()> {
     let (job, seed, steps): (Synthetic, u64, u64) = serde_json::from_str(task)?;
     let (mut layout, mut rng) = (Layout::new(&job, seed, 0), Rng::with_seed(seed));
-    let mut words = vec![0_u64; (layout.pages + 1) * size_of::<Page>() / size_of::<u64>()];
-    let aligned = words.as_ptr().align_offset(size_of::<Page>());
-    let lines = words[aligned..].as_chunks_mut().0;
-    let memory: &mut [Page] = &mut lines.as_chunks_mut().0.as_chunks_mut().0[..layout.pages];
-    memory.iter_mut().for_each(|page| page[0][0][1] = 1);
-
-    let (hot, mut writes) = (layout.hot, 0);
-    let octaves = (hot / ZIPF_HEAD_PAGES).max(1).ilog2() as usize + 1;
-    for step in 0..steps {
-        hand_over()?;
-        if let Pattern::Moving(phases) = job.pattern {
-            layout = Layout::new(&job, seed, (step * phases / steps) as usize);
+    let (bytes, hot) = (layout.pages * PAGE_BYTES, layout.hot);
+    let loaded = || {
+        let memory = pages_of(sys::map(bytes, job.backing).context("cannot map the memory")?);
+        memory.iter_mut().for_each(|page| page[0][0][1] = 1);
+        anyhow::Ok(memory)
+    };
+    let (memory, writes) = match job.backing {
+        Backing::File => {
+            let mut file = File::create_new("/tmp/synthetic")?;
+            (0..layout.pages).try_for_each(|_| file.write_all(&[0; PAGE_BYTES]))?;
+            let writes = take_steps(&job, steps, |_, visits| {
+                visit_file(&file, layout, visits.end - visits.start, &mut rng)
+            })?;
+            (pages_of(sys::map_file(&file, bytes)?), writes)
         }
-        let visits = job.visits * step / steps..job.visits * (step + 1) / steps;
-        writes += match job.pattern {
-            Pattern::Stream => visit(memory, layout, visits, &mut rng, |number, _| {
-                (number / RECORDS_A_PAGE % hot, number)
-            }),
-            Pattern::Zipf => visit(memory, layout, visits, &mut rng, |_, bits| {
-                let octave = below(octaves, bits as u32);
-                let end = hot >> octave;
-                let start = if octave + 1 == octaves { 0 } else { end / 2 };
-                (start + below(end - start, (bits >> 32) as u32), bits as usize)
-            }),
-            _ => visit(memory, layout, visits, &mut rng, |_, bits| {
-                (below(hot, (bits >> 32) as u32), bits as usize)
-            }),
-        };
-    }
-    hand_over()?;
+        Backing::VirtualMachine => {
+            let memory = loaded()?;
+            let pages = (0..hot).map(|rank| (layout.page(rank), is_written(rank)));
+            let mut machine = VirtualMachine::new(memory, pages).context("cannot use KVM")?;
+            let writes = take_steps(&job, steps, |_, visits| {
+                machine.visit(visits.end - visits.start, rng.u32(1..))
+            })?;
+            drop(machine);
+            (memory, writes)
+        }
+        _ => {
+            let memory = loaded()?;
+            let writes = take_steps(&job, steps, |step, visits| {
+                if let Pattern::Moving(phases) = job.pattern {
+                    layout = Layout::new(&job, seed, (step * phases / steps) as usize);
+                }
+                Ok(visit_by(job.pattern, memory, layout, visits, &mut rng))
+            })?;
+            (memory, writes)
+        }
+    };
 
     let truth = if job.visits > 0 { Some(truth(memory, layout)?) } else { None };
     let kept: u64 = memory.as_flattened().iter().map(|[head, _]| head[0]).sum();

@@ -2,10 +2,13 @@
 
 //! System calls that the standard library lacks.
 
-use memos_workload::Placement;
+use memos_workload::{Backing, Placement};
+use std::fs::File;
 use std::io::{Error, Result};
 use std::os::fd::AsRawFd;
 use std::process::Child;
+
+const HUGE_BYTES: usize = 2 << 20;
 
 fn check(status: impl Into<i64>) -> Result<()> {
     match status.into() {
@@ -44,4 +47,41 @@ pub fn signal(child: &Child, signal: i32) -> Result<()> {
 pub fn resize_pipe(pipe: &impl AsRawFd, bytes: usize) -> Result<()> {
     // SAFETY: This command takes a number.
     check(unsafe { libc::fcntl(pipe.as_raw_fd(), libc::F_SETPIPE_SZ, bytes) })
+}
+
+/// Whether there is something to read within the time.
+pub fn is_readable(file: &impl AsRawFd, within_ms: i32) -> Result<bool> {
+    let mut wanted = libc::pollfd { fd: file.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    // SAFETY: It points to one entry.
+    check(unsafe { libc::poll(&raw mut wanted, 1, within_ms) }).map(|()| wanted.revents != 0)
+}
+
+fn mmap(bytes: usize, flags: i32, file: i32) -> Result<&'static mut [u64]> {
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    // SAFETY: The kernel chooses a free address.
+    let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, file, 0) };
+    check(start as i64)?;
+    // SAFETY: The mapping is new, aligned, and never removed.
+    Ok(unsafe { std::slice::from_raw_parts_mut(start.cast(), bytes / size_of::<u64>()) })
+}
+
+/// Zeroed memory that starts on a huge page's boundary, and is never freed.
+pub fn map(bytes: usize, backing: Backing) -> Result<&'static mut [u64]> {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    if backing == Backing::Hugetlb {
+        return mmap(bytes, flags | libc::MAP_HUGETLB, -1);
+    }
+    let words = mmap(bytes + HUGE_BYTES, flags, -1)?;
+    let start = words.as_ptr().align_offset(HUGE_BYTES);
+    let words = &mut words[start..][..bytes / size_of::<u64>()];
+    if backing == Backing::SmallPages {
+        // SAFETY: This advice changes no contents.
+        check(unsafe { libc::madvise(words.as_mut_ptr().cast(), bytes, libc::MADV_NOHUGEPAGE) })?;
+    }
+    Ok(words)
+}
+
+/// Nothing else may write to the file from now on.
+pub fn map_file(file: &File, bytes: usize) -> Result<&'static mut [u64]> {
+    mmap(bytes, libc::MAP_SHARED | libc::MAP_POPULATE, file.as_raw_fd())
 }

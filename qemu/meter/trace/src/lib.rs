@@ -1,0 +1,6 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file in which the meter records a run.
+
+mod envelope;
+pub mod pages;
