@@ -24,6 +24,10 @@ die() {
 	exit 1
 }
 
+[[ $EUID != 0 || ${SUDO_UID:-0} == 0 || -O $ROOT ]] ||
+	die "run this without sudo, which would leave root's files in the checkout and build a second" \
+		"kernel cache; it asks for sudo itself when it installs packages"
+
 as_root() {
 	if ((EUID == 0)); then
 		"$@"

@@ -7,7 +7,9 @@ set -uo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-CHECKS=(rustfmt unsafe shellcheck mypy checkpatch clippy module_clippy)
+CHECKS=(rustfmt unsafe shellcheck mypy checkpatch clippy module_clippy frames)
+# rustc has no -Wframe-larger-than, and a kernel stack holds 16 KiB.
+MOST_FRAME_BYTES=2304
 MODULE_FOLDERS=(src sysmon migrate buddy_color)
 
 # The project's files that pass the given find(1) test, NUL-separated.
@@ -43,12 +45,14 @@ check_checkpatch() {
 		xargs -0 -r "${checkpatch[@]}" --file || status=1
 	# The forwarders' macros define functions, which checkpatch takes for statements.
 	files -path '*/src/sys/helpers*.[ch]' | xargs -0 -r "${checkpatch[@]}" --file --ignore \
-		MULTISTATEMENT_MACRO_USE_DO_WHILE,MACRO_ARG_UNUSED,TRAILING_SEMICOLON,COMPLEX_MACRO || status=1
+		MULTISTATEMENT_MACRO_USE_DO_WHILE,MACRO_ARG_UNUSED,TRAILING_SEMICOLON,COMPLEX_MACRO \
+		--ignore SUSPECT_CODE_INDENT || status=1
 	# The patch has no sign-off or MAINTAINERS entry, and gathers its exports in one
-	# new file so that it applies to every 6.12.y.
+	# new file so that it applies to every 6.12.y. With the hooks off, its macros drop their arguments.
 	# It goes on stdin, since checkpatch takes any file that git tracks for source.
 	for patch in patches/*.patch; do
-		"${checkpatch[@]}" --no-signoff --ignore FILE_PATH_CHANGES,EXPORT_SYMBOL - <"$patch" || status=1
+		"${checkpatch[@]}" --no-signoff --ignore FILE_PATH_CHANGES,EXPORT_SYMBOL,MACRO_ARG_UNUSED \
+			- <"$patch" || status=1
 	done
 	return $status
 }
@@ -58,6 +62,20 @@ check_mypy() { qemu/meter/python.sh -m mypy --strict --cache-dir build/mypy qemu
 check_clippy() { cargo clippy --workspace --all-targets -- -D warnings; }
 
 check_module_clippy() { CLIPPY=1 KRUSTFLAGS=-Dwarnings scripts/module.sh "${FLAVOUR:-normal}"; }
+
+# The module's init is left out: it runs at the top of a stack.
+# shellcheck disable=SC2016 # the dollars are the assembler's
+check_frames() {
+	local bytes name status=0 frames=0
+	scripts/module.sh normal >/dev/null || return
+	while read -r bytes name; do
+		frames=$((frames + 1))
+		((bytes <= MOST_FRAME_BYTES)) || [[ $name == *MemosModule*init* ]] ||
+			{ say "$((bytes)) bytes of stack in $name" && status=1; }
+	done < <(objdump -dC build/memos.ko |
+		sed -nE '/>:$/h; /sub +\$0x[0-9a-f]+,%rsp/{s/.*\$(0x[0-9a-f]+),.*/\1/; G; s/\n/ /p}')
+	((frames > 0 && status == 0))
+}
 
 cd "$ROOT" || exit
 (($#)) || set -- "${CHECKS[@]}"

@@ -32,17 +32,17 @@ missing_packages() {
 			sed -n 's/^installed //p' | sort -u)
 }
 
-# Debian starts and enables Redis on installation. Only the guest needs it.
-stop_redis_service() {
+# Debian starts and enables servers on installation. Only the guest needs them.
+stop_service() {
 	if [[ -d /run/systemd/system ]]; then
-		as_root systemctl disable --now redis-server
+		as_root systemctl disable --now "$1"
 	else
-		as_root invoke-rc.d redis-server stop && as_root update-rc.d redis-server disable
+		as_root invoke-rc.d "$1" stop && as_root update-rc.d "$1" disable
 	fi
 }
 
 install_packages() {
-	local missing
+	local missing service
 	command -v dpkg-query >/dev/null ||
 		die "automatic set-up needs Debian 12; elsewhere use make KDIR=... (docs/building.md)"
 	mapfile -t missing < <(missing_packages "$@")
@@ -50,8 +50,10 @@ install_packages() {
 	say "installing ${missing[*]}"
 	update_lists
 	apt_get install "${missing[@]}" || die "could not install ${missing[*]}; see apt's message above"
-	[[ " ${missing[*]} " != *" redis-server "* ]] || stop_redis_service ||
-		say "could not stop the redis-server service; memos does not need it running"
+	for service in redis-server memcached postgresql-common; do
+		[[ " ${missing[*]} " != *" $service "* ]] || stop_service "${service%-common}" ||
+			say "could not stop the ${service%-common} service; memos does not need it running"
+	done
 }
 
 have_qemu() {

@@ -33,10 +33,10 @@ failures=()
 if scripts/setup.sh chromium && make --no-print-directory build &&
 	make --no-print-directory build FLAVOUR=debug; then
 	suite host cargo test --workspace --no-fail-fast
-	for script in tests/{build,packages,bench}/*.test.sh; do
+	for script in tests/{build,packages,bench,manual,released}/*.test.sh; do
 		suite "$(basename "$script" .test.sh)" "$script"
 	done
-	suite kselftests env FLAVOUR=debug tests/kselftests/run.sh
+	suite kselftests tests/kselftests/run.sh
 	suite outside tests/stress/outside/run.sh
 else
 	failed=1

@@ -8,6 +8,9 @@ set -euo pipefail
 
 check_flavour "${1:-normal}"
 out=$(build_dir "${1:-normal}")
+command -v cargo >/dev/null ||
+	die "cargo is not on PATH: install rustup, or Debian's cargo-web. Under sudo, PATH lacks your" \
+		"own cargo, so build without sudo"
 cd "$ROOT"
 cargo build --release --package memosctl
 mkdir -p "$out"

@@ -85,6 +85,31 @@ test_a_redis_that_we_install_is_disabled() {
 	grep -E 'disable --now redis-server|redis-server disable' "$scratch/calls"
 }
 
+test_a_database_that_we_install_is_disabled() {
+	machine_without postgresql-common
+	set_up postgresql-common
+	grep -E 'disable --now postgresql$|postgresql disable' "$scratch/calls"
+}
+
+# In a user namespace that maps only root, a folder of the real root belongs to someone else.
+test_sudo_in_a_users_checkout_is_refused() {
+	local become_root=(unshare --map-root-user) checkout=/usr
+	if ((EUID == 0)); then
+		become_root=() checkout=$scratch/checkout
+		install -d -o nobody "$checkout"
+	fi
+	sed "s,^ROOT=.*,ROOT=$checkout," scripts/lib.sh >"$scratch/lib.sh"
+	expect_status 1 "${become_root[@]}" env SUDO_UID=1000 bash "$scratch/lib.sh"
+	expect_error 'run this without sudo'
+	expect_status 0 "${become_root[@]}" env -u SUDO_UID bash "$scratch/lib.sh"
+}
+
+test_a_missing_cargo_is_named_with_its_remedy() {
+	machine_without cargo-web
+	expect_status 1 env PATH="$scratch/bin" scripts/tools.sh
+	expect_error 'build without sudo'
+}
+
 test_debian_supplies_cargo_when_there_is_none() {
 	set_up_without cargo-web
 	grep -E '^apt-get install.* cargo-web$' "$scratch/calls"
