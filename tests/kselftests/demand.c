@@ -7,7 +7,7 @@
 
 #define SET_PAGES	(8 * MIB_PAGES)
 
-/* Far more seldom than a workload's own thread, and yet in every sample of a long pass. */
+/* Far more seldom than a workload's own thread, and yet in every pass. */
 static void *write_now_and_then(void *argument)
 {
 	struct workload *work = argument;
@@ -15,7 +15,7 @@ static void *write_now_and_then(void *argument)
 	for (;;) {
 		for (long page = 0; page < work->pages; page++)
 			workload_write_page(work, page);
-		sleep_ms(100);
+		sleep_ms(250);
 	}
 	return NULL;
 }
@@ -33,7 +33,7 @@ CASE(field_17_a_small_tenant_beats_a_hog_that_is_always_accessed)
 
 	fill_node(DRAM_NODE, 2 * SET_PAGES);
 	hog = workload_new(3 * SET_PAGES, -1);
-	tenant = workload_new(SET_PAGES / 4, NVM_NODE);
+	tenant = workload_new(SET_PAGES / 2, NVM_NODE);
 	start_lukewarm_writer(hog);
 	memos_load("");
 	add_target(getpid());

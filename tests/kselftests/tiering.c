@@ -121,6 +121,8 @@ static void check_writers_evict_readers(void)
 	workload_start(readers);
 	add_target(getpid());
 	WAIT_FOR_OP(count_on(readers, READ_HOT, DRAM_NODE), >=, SET_PAGES);
+	/* A round in which a stray page moves says so instead. */
+	never_rest();
 	WAIT_FOR(dram_is_full());
 	read_in_dram = count_on(readers, READ_HOT, DRAM_NODE);
 
