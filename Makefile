@@ -5,7 +5,7 @@ FLAVOUR ?= normal
 export FLAVOUR
 
 .DEFAULT_GOAL := $(if $(KDIR),module,build)
-.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration bench-reads test soak check-patch lint clean help
+.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration bench-reads bench-scale quick test soak check-patch lint clean help
 .NOTPARALLEL:
 
 build: module tools ## the guest kernel, the modules and memosctl, in build/
@@ -37,6 +37,9 @@ bench-migration: module ## compare page migration with move_pages(2)
 bench-reads: build ## count the instructions of a cached pread(2)
 	@tests/microbench/reads.sh
 
+bench-scale: module ## count instructions, IPIs and bytes up to 10 GiB and 1,000 processes
+	@tests/scale/run.sh $(ARGS)
+
 deb: ## Debian packages in build/deb/; with CONFIG=FILE, for a real host
 	@packaging/deb.sh $(if $(CONFIG),"$(CONFIG)")
 
@@ -45,6 +48,9 @@ test-packages: setup ## install the packages into a Debian root, and boot it
 
 test: ## host tests, build tests and the kselftests in the guest
 	@scripts/test.sh
+
+quick: build ## the policy's host tests and one guest's, for the edit loop
+	@cargo test --quiet --package memos-policy && tests/kselftests/run.sh tiering sampling
 
 soak: module ## stress everything at once; MINUTES=30 SEED=1 CYCLES=200
 	@tests/stress/soak/run.sh

@@ -31,6 +31,14 @@ pub enum Directive {
 }
 
 impl Directive {
+    /// The same for one of so many `sockets`.
+    pub fn shared_among(self, sockets: u64) -> Self {
+        match self {
+            Self::Admit(pages) => Self::Admit(pages.div_ceil(sockets.max(1))),
+            other => other,
+        }
+    }
+
     /// How many of `pages` spillable pages may be promoted; they count against the allowance.
     pub fn admit(&mut self, pages: u64) -> u64 {
         match self {

@@ -72,6 +72,8 @@ pub struct Plan {
     pub pending_ns: u64,
     /// What the promotions save in a pass.
     pub saved_ns: u64,
+    /// Whether a bid or a ceiling wants more frames than were offered.
+    pub lacking: bool,
 }
 
 struct Auction<'a> {
@@ -117,6 +119,7 @@ pub fn decide(facts: &Facts<'_>) -> Result<Plan, NoMemory> {
             left: Left::default(),
             pending_ns: 0,
             saved_ns: 0,
+            lacking: false,
         },
     };
     for (at, room) in facts.rooms.iter().enumerate().take(Arena::COUNT) {
@@ -138,6 +141,12 @@ pub fn decide(facts: &Facts<'_>) -> Result<Plan, NoMemory> {
         _ => 0,
     });
     auction.quote(&bids);
+    auction.plan.lacking = auction.plan.quotes.iter().any(|quote| quote.outbid > 0)
+        || facts
+            .ledger
+            .accounts
+            .iter()
+            .any(|account| auction.claims.above_ceiling(account.tenant) > 0);
     Ok(auction.plan)
 }
 
@@ -261,7 +270,7 @@ impl Auction<'_> {
                         offer.map_or(0, |offer| facts.lasting_ns(offer.pass_ns)),
                     )
             {
-                let hopeful = self.spare[at] > 0 || offer.is_some();
+                let hopeful = self.spare[at] > 0 || offer.is_some() || !facts.deep;
                 let loss_ns = if hopeful { bid.pass_ns.saturating_mul(bid.pages) } else { 0 };
                 self.plan.pending_ns = self.plan.pending_ns.saturating_add(loss_ns);
             }
@@ -275,6 +284,7 @@ impl Auction<'_> {
                 () if winning => &mut left.over_budget,
                 () if bid.level.is_none() || wanted_ns == 0 => continue,
                 () if capped => &mut left.at_ceiling,
+                () if !facts.deep => continue,
                 () if offer.is_some() => &mut left.no_gain,
                 () if bid.arena.hugetlb => &mut left.no_pool,
                 () => &mut left.no_room,

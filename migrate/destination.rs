@@ -90,6 +90,12 @@ impl Reserves {
         slabs <= most
     }
 
+    /// Grows as a copy of it, `other`, has grown.
+    pub fn absorb(&mut self, other: &Self) {
+        self.thrashing.slabs = self.thrashing.slabs.max(other.thrashing.slabs);
+        self.rare.slabs = self.rare.slabs.max(other.rare.slabs);
+    }
+
     /// Takes back the slabs that Thrashing pages were given.
     pub fn release_stream_slabs(&mut self) {
         self.thrashing = Reserve::default();

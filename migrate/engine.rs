@@ -38,3 +38,13 @@ impl Engine {
         pages > 0 && (self == Self::Dma || pages >= settings.get(Knob::DmaMinBatchPages) as usize)
     }
 }
+
+/// Drops the DMA `channels` that are farther from the pages than another. One whose `distance` is not
+/// known is the farthest.
+pub fn keep_nearest<T>(channels: &mut [Option<T>], distance: impl Fn(&T) -> Option<u32>) {
+    let distance = |channel: &T| distance(channel).unwrap_or(u32::MAX);
+    let least = channels.iter().flatten().map(distance).min();
+    for slot in channels {
+        *slot = slot.take().filter(|channel| Some(distance(channel)) == least);
+    }
+}

@@ -32,6 +32,8 @@ pub struct Facts<'a> {
     pub tenants: &'a [Tenant],
     /// Pages that may move, in both directions together.
     pub budget: u64,
+    /// Whether the pass ranked all of DRAM. If not, a page that has a value may not be the cheapest.
+    pub deep: bool,
     /// How long the pass took.
     pub pass_ms: u64,
     /// The time that credits stand for.
@@ -90,7 +92,11 @@ impl Facts<'_> {
     ) -> Result<List<Lot>, NoMemory> {
         let mut lots = List::new(0)?;
         for (at, account) in self.ledger.accounts.iter().enumerate() {
-            for (level, pages) in account.pages[channel as usize].levels() {
+            let ranked =
+                |level: Level| self.deep || channel == Channel::Slow || level.value_ns() == 0;
+            for (level, pages) in
+                account.pages[channel as usize].levels().filter(|(level, _)| ranked(*level))
+            {
                 let [ns, pass_ns] = worths[slot(channel, level)];
                 let (arena, tenant, level) = (account.arena, account.tenant, Some(level));
                 let [ns, pass_ns] = [ns, pass_ns].map(|ns| claims.weigh(tenant, ns));
@@ -128,11 +134,18 @@ impl Facts<'_> {
                 ns,
                 ..lot
             });
-            if !accounts[..at].iter().any(|earlier| earlier.arena == arena) {
-                let pages = self.rooms[arena.index()].free.min(0).unsigned_abs();
-                let ns = prices.eviction_ns(prices.promotion_ns);
-                bids.push(Lot { tenant: TenantId::NOBODY, pages, ns, ..lot });
-            }
+        }
+        for (account, arena) in self.ledger.arenas().filter(|(_, arena)| !arena.hugetlb) {
+            let pages = self.rooms[arena.index()].free.min(0).unsigned_abs();
+            let ns = prices.eviction_ns(prices.promotion_ns);
+            bids.push(Lot {
+                account,
+                arena,
+                tenant: TenantId::NOBODY,
+                pages,
+                ns,
+                ..Lot::default()
+            });
         }
         Ok(())
     }

@@ -106,6 +106,7 @@ impl<M: Memory> Gather<'_, M> {
                 let cell = region.cell(shadow);
                 let state = cell.map(Cell::table).unwrap_or_default();
                 if !self.pass.covers(region.address())
+                    || self.pass.skips(state)
                     || cell.is_some() && !picker.wants_table(&state.summary())
                 {
                     return true;
@@ -128,7 +129,7 @@ impl<M: Memory> Gather<'_, M> {
                     };
                     let Some(folio) = entry.folio() else { continue };
                     let page =
-                        self.pass.sight(M::nearest, holder, folio, entry.allowed_nodes(), seen);
+                        self.pass.sight(M::distance, holder, folio, entry.allowed_nodes(), seen);
                     let marked = Marked {
                         address: entry.address(),
                         process: index,
@@ -147,32 +148,38 @@ impl<M: Memory> Gather<'_, M> {
     #[inline(never)]
     pub(super) fn cached(&self, picker: &mut impl Picker) {
         let (memory, shadow) = (self.memory, self.memory.shadow());
-        Owners::blocks(memory, self.pass, |Block { first, node, state: block, .. }| {
-            if !picker.wants_table(&block.summary()) {
-                return;
-            }
-            shadow.block(first).inspect(|cell| cell.set_table(cell.table().stirred()));
-            let mut refused = Refused::default();
-            for (cell, frame) in shadow.cells(first, TABLE_PAGES).iter().zip(first.0..) {
-                let state = cell.page();
-                let Tag::Owner(owner) = state.tag() else { continue };
-                let Some(level) = self.level(picker, &mut refused, state, block, Some(node)) else {
-                    continue;
-                };
-                let Some(cached) = memory.cached(Pfn(frame), true) else { continue };
-                let page = self.owners.sight::<M>(self.pass, cached, state);
-                let page = page.withheld(owner == TenantId::NOBODY && state.active());
-                if page.freedom == Freedom::Policy {
-                    // Makes the next review look at the policy.
-                    cell.replace_page(state, state.stuck(true));
-                } else if cached.mapped && state.is_loose() {
-                    cell.replace_page(state, state.loose(false));
+        Owners::blocks(
+            memory,
+            self.pass,
+            self.pass.tiers.all(),
+            |Block { first, node, state: block, .. }| {
+                if !picker.wants_table(&block.summary()) {
+                    return;
                 }
-                let disposable = owner == TenantId::NOBODY && Usage::of(state).touches == 0;
-                let marked =
-                    Marked { process: Marked::CACHE, level, disposable, ..Marked::default() };
-                self.offer(picker, cell, state, &page, marked);
-            }
-        });
+                shadow.block(first).inspect(|cell| cell.set_table(cell.table().stirred()));
+                let mut refused = Refused::default();
+                for (cell, frame) in shadow.cells(first, TABLE_PAGES).iter().zip(first.0..) {
+                    let state = cell.page();
+                    let Tag::Owner(owner) = state.tag() else { continue };
+                    let Some(level) = self.level(picker, &mut refused, state, block, Some(node))
+                    else {
+                        continue;
+                    };
+                    let Some(cached) = memory.cached(Pfn(frame), true) else { continue };
+                    let page = self.owners.sight::<M>(self.pass, cached, state);
+                    let page = page.withheld(owner == TenantId::NOBODY && state.active());
+                    if page.freedom == Freedom::Policy {
+                        // Makes the next review look at the policy.
+                        cell.replace_page(state, state.stuck(true));
+                    } else if cached.mapped && state.is_loose() {
+                        cell.replace_page(state, state.loose(false));
+                    }
+                    let disposable = owner == TenantId::NOBODY && Usage::of(state).touches == 0;
+                    let marked =
+                        Marked { process: Marked::CACHE, level, disposable, ..Marked::default() };
+                    self.offer(picker, cell, state, &page, marked);
+                }
+            },
+        );
     }
 }

@@ -124,6 +124,21 @@ impl Shapes {
         self.orders.clear();
     }
 
+    /// The same with no orders, for the review on one socket.
+    pub(super) fn blank(&self) -> Result<Self, NoMemory> {
+        let mut quotes = filled(Quote::default(), Arena::COUNT)?;
+        quotes.iter_mut().zip(self.quotes.iter()).for_each(|(copy, quote)| *copy = *quote);
+        Ok(Self { quotes, orders: List::new(0)?, zoomed: 0, pending_ns: 0, ..*self })
+    }
+
+    pub(super) fn absorb(&mut self, other: &Self) -> Result<(), NoMemory> {
+        self.orders.reserve(other.orders.len())?;
+        other.orders.iter().for_each(|order| _ = self.orders.push(*order));
+        (self.zoomed, self.pending_ns) =
+            (self.zoomed + other.zoomed, self.pending_ns + other.pending_ns);
+        Ok(())
+    }
+
     /// Zooms in on a huge page in use if it might enter DRAM, or if others want its frames there.
     pub(super) fn consider(
         &mut self,

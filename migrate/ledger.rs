@@ -65,6 +65,10 @@ impl Histogram {
         self.0[level.index()] = self.0[level.index()].saturating_add(pages as u32);
     }
 
+    fn absorb(&mut self, other: &Self) {
+        other.levels().for_each(|(level, pages)| self.add(level, pages));
+    }
+
     /// The levels that have pages, the least first.
     pub fn levels(&self) -> impl Iterator<Item = (Level, u64)> + Clone + '_ {
         Level::all()
@@ -178,6 +182,37 @@ impl Ledger {
             resident: filled([0; 2], TenantId::COUNT + 1)?,
             slow_use: Usage::default(),
             held: Held::default(),
+        })
+    }
+
+    /// Adds what `other` found.
+    pub fn absorb(&mut self, other: &Self) -> Result<(), NoMemory> {
+        self.accounts.reserve(other.accounts.len())?;
+        for part in other.accounts.iter() {
+            if let Some(sum) = self.account(part.arena, part.tenant) {
+                sum.pages.iter_mut().zip(&part.pages).for_each(|(sum, part)| sum.absorb(part));
+                sum.newborn += part.newborn;
+            }
+        }
+        self.cohorts
+            .iter_mut()
+            .zip(other.cohorts.iter())
+            .for_each(|(sum, part)| *sum = sum.with(*part));
+        self.origins.iter_mut().zip(other.origins.iter()).for_each(|(sum, part)| sum.absorb(part));
+        let parts = other.resident.iter().flatten();
+        self.resident.iter_mut().flatten().zip(parts).for_each(|(sum, part)| *sum += part);
+        self.slow_use.add(other.slow_use, 1);
+        self.held.bound += other.held.bound;
+        self.held.policy += other.held.policy;
+        self.held.pinned += other.held.pinned;
+        Ok(())
+    }
+
+    /// The first account of each arena, with its place.
+    pub fn arenas(&self) -> impl Iterator<Item = (usize, Arena)> + '_ {
+        let arenas = self.accounts.iter().map(|account| account.arena).enumerate();
+        arenas.filter(|(at, arena)| {
+            self.accounts[..*at].iter().all(|earlier| earlier.arena != *arena)
         })
     }
 

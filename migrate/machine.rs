@@ -28,8 +28,8 @@ pub struct Capacity {
 /// The facts and services that the loop runs on.
 pub trait Machine: Memory {
     /// Why the loop cannot go on.
-    type Error: From<NoMemory>;
-    /// Carries out one round.
+    type Error: From<NoMemory> + Send;
+    /// Makes one thread's moves in a round.
     type Mover<'a>: Mover
     where
         Self: 'a;
@@ -55,7 +55,7 @@ pub trait Machine: Memory {
     fn bandwidth(&self, channel: Channel) -> Option<u64>;
     /// Monotonic time.
     fn now_us(&self) -> u64;
-    /// The loop's own CPU time.
+    /// The loop's own CPU time, on all sockets.
     fn cpu_us(&self) -> u64;
     /// Sleeps until `deadline_us`, or until there are [`Machine::changes`].
     fn rest(&self, deadline_us: u64);
@@ -63,7 +63,17 @@ pub trait Machine: Memory {
     fn pause(&self, us: u64);
     /// Adds to a counter.
     fn count(&self, counter: Counter, amount: u64);
-    /// Begins a round for the `processes` that were fetched last.
+    /// Calls `work` for each of `nodes` on the CPUs nearest to it, all at once, and then gives `collect`
+    /// the results. There, the machine can only be asked to walk, pause and move.
+    fn on_sockets<T: Send>(
+        &self,
+        nodes: NodeSet,
+        work: impl Fn(&Self, Node) -> T + Sync,
+        collect: impl FnMut(T),
+    );
+    /// Runs `body` as a round, for whose end a halt waits.
+    fn round<T>(&self, settings: &Settings, body: impl FnOnce() -> T) -> T;
+    /// Within a round, a mover for the `processes` that were fetched last.
     fn mover<'a>(
         &'a self,
         settings: &'a Settings,

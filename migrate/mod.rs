@@ -4,11 +4,13 @@
 //!
 //! `cycle` is the loop, and `decide` the one test that every move passes.
 
+mod agenda;
 pub mod balance;
 mod claims;
 pub mod cost;
 pub mod cycle;
 pub mod decide;
+mod demand;
 pub mod destination;
 pub mod engine;
 pub mod explain;

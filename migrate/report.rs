@@ -60,10 +60,4 @@ impl Report {
             zoomed: 0,
         })
     }
-
-    #[inline(never)]
-    pub(super) fn clear(&mut self) -> Result<(), NoMemory> {
-        *self = Self::new()?;
-        Ok(())
-    }
 }

@@ -71,6 +71,8 @@ pub const MOST_DOUBT: u32 = 5;
 pub const MOST_ROUND_PAGES: u64 = 1 << 20;
 /// The pages that move together. Targets wait for those of theirs until all are copied.
 pub const BATCH_PAGES: usize = 512;
+/// Once one in so many active pages has changed tier, the census is too stale to recolour by.
+pub const STALE_SHARE: u64 = 32;
 /// What a better colour saves for each line: about one miss.
 pub const RECOLOUR_NS: u64 = 40;
 

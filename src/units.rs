@@ -109,6 +109,20 @@ impl NodeSet {
         bits(self.0).map(|bit| Node(bit as u16))
     }
 
+    /// Whether there is more than one member.
+    pub fn has_many(self) -> bool {
+        self.0 & self.0.wrapping_sub(1) != 0
+    }
+
+    /// The member at the least `distance` from `from`.
+    #[inline]
+    pub fn nearest(self, from: Node, distance: impl Fn(Node, Node) -> u32) -> Option<Node> {
+        if !self.has_many() {
+            return self.nodes().next();
+        }
+        self.nodes().min_by_key(|node| distance(from, *node))
+    }
+
     /// The members for which `keep` holds.
     pub fn filter(self, keep: impl Fn(Node) -> bool) -> Self {
         Self(self.nodes().filter(|node| keep(*node)).fold(0, |set, node| set | Self::of(node).0))
@@ -133,6 +147,32 @@ impl fmt::Display for NodeSet {
     }
 }
 
+/// Where a process runs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Home {
+    /// The node on which its threads have lately had the most CPU time.
+    pub socket: Node,
+    /// Those on which they have had nearly as much.
+    pub others: NodeSet,
+}
+
+impl Home {
+    /// On `socket` alone.
+    pub fn at(socket: Node) -> Self {
+        Self { socket, others: NodeSet::default() }
+    }
+
+    /// The socket that is likeliest to use a page on `node`: the nearest, since a page starts near the
+    /// thread that first touches it, and is demoted to the nearest slow node.
+    #[inline]
+    pub fn user_of(self, node: Node, distance: impl Fn(Node, Node) -> u32) -> Node {
+        let other = self.others.nearest(node, &distance);
+        other
+            .filter(|other| distance(node, *other) < distance(node, self.socket))
+            .unwrap_or(self.socket)
+    }
+}
+
 /// The nodes that have memory, by channel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tiers {
@@ -149,6 +189,11 @@ impl Tiers {
             Channel::Fast => self.fast,
             Channel::Slow => self.slow,
         }
+    }
+
+    /// The nodes of both.
+    pub fn all(self) -> NodeSet {
+        NodeSet(self.fast.0 | self.slow.0)
     }
 
     /// Whether each channel has memory.

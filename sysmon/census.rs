@@ -79,6 +79,28 @@ impl Census {
         })
     }
 
+    /// Adds what `other` counted.
+    pub fn absorb(&mut self, other: &Self) {
+        let add = |sums: &mut Frequencies, parts: &Frequencies| {
+            sums.iter_mut().zip(parts.iter()).for_each(|(sum, part)| *sum += part)
+        };
+        for (sum, part) in self.channels.iter_mut().zip(&other.channels) {
+            sum.active += part.active;
+            sum.just_accessed += part.just_accessed;
+            sum.glanced += part.glanced;
+            sum.hot_wd += part.hot_wd;
+            sum.hot_rd += part.hot_rd;
+            add(&mut sum.bank_freq, &part.bank_freq);
+            add(&mut sum.bank_hot, &part.bank_hot);
+            add(&mut sum.bank_movable, &part.bank_movable);
+            add(&mut sum.slab_thrashing, &part.slab_thrashing);
+        }
+        self.reuse.iter_mut().zip(other.reuse).for_each(|(sum, part)| *sum += part);
+        add(&mut self.cache_freq, &other.cache_freq);
+        add(&mut self.slab_frequent, &other.slab_frequent);
+        self.undecided += other.undecided;
+    }
+
     /// Pages accessed in the pass, on both channels.
     pub fn active(&self) -> u64 {
         self.channels.iter().map(|channel| channel.active).sum()

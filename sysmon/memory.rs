@@ -5,7 +5,7 @@
 pub use super::page::Access;
 use super::page::PageState;
 use super::table::TableState;
-use crate::units::{Node, NodeSet, Pfn, TenantId};
+use crate::units::{Home, Node, NodeSet, Pfn, TenantId};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -44,6 +44,16 @@ impl Cell {
     pub fn set_table(&self, state: TableState) {
         self.0.store(state.0, Relaxed);
     }
+
+    /// The word of a top page table: the [`Process::progress`] at its last sample, or 0.
+    pub fn progress(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    /// Stores that.
+    pub fn set_progress(&self, progress: u64) {
+        self.0.store(progress, Relaxed);
+    }
 }
 
 /// The shadow array.
@@ -79,14 +89,18 @@ pub trait Memory {
     fn blocks(&self, nodes: NodeSet, visit: impl FnMut(Pfn));
     /// The folio of page cache that starts at `pfn`. Unless `with_policy`, it claims to be free to move.
     fn cached(&self, pfn: Pfn, with_policy: bool) -> Option<Cached>;
-    /// The one of `nodes` that is nearest to `from`.
-    fn nearest(from: Node, nodes: NodeSet) -> Option<Node>;
+    /// How far apart two nodes are, in any unit.
+    fn distance(from: Node, to: Node) -> u32;
 }
 
 /// A target process.
-pub trait Process {
+pub trait Process: Sync {
     /// Where it runs.
-    fn home(&self) -> Node;
+    fn home(&self) -> Home;
+    /// The frame of its top page table.
+    fn root(&self) -> Pfn;
+    /// A number that changes whenever it runs. `None` if it may be using its memory even so.
+    fn progress(&self) -> Option<u64>;
     /// Whose it is.
     fn tenant(&self) -> TenantId;
     /// Where the cpusets and memory policies of its threads let its pages be.

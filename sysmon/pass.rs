@@ -4,7 +4,8 @@
 
 use super::memory::Folio;
 use super::page::PageState;
-use crate::units::{Channel, Node, NodeSet, TenantId, Tiers, REGION_SIZE};
+use super::table::TableState;
+use crate::units::{Channel, Home, Node, NodeSet, TenantId, Tiers, REGION_SIZE};
 
 /// What holds for the whole of a pass.
 #[derive(Clone, Copy, Debug, Default)]
@@ -17,6 +18,8 @@ pub struct Pass {
     pub percent: u32,
     /// Whether the idle clock ticks at its end.
     pub tick: bool,
+    /// Whether it looks at parked tables, and so ranks all of DRAM.
+    pub deep: bool,
     /// Whether it looks at quiet tables too.
     pub thorough: bool,
     /// Whether it looks for page cache in DRAM that is nobody's.
@@ -40,6 +43,11 @@ impl Pass {
         percent >= 100 || (place() + 100 - self.number % 100 * percent % 100) % 100 < percent
     }
 
+    /// Whether it passes over a table in use.
+    pub fn skips(&self, table: TableState) -> bool {
+        table.is_parked() && !self.deep
+    }
+
     /// Whether more use of a page on `node` is a reason to end a rest.
     pub fn is_urgent(&self, node: Node) -> bool {
         !(self.tiering && self.tiers.fast.contains(node))
@@ -49,7 +57,7 @@ impl Pass {
     #[inline(always)]
     pub fn sight(
         &self,
-        nearest: impl Fn(Node, NodeSet) -> Option<Node>,
+        distance: impl Fn(Node, Node) -> u32,
         holder: Holder,
         folio: Folio,
         allowed: NodeSet,
@@ -65,7 +73,9 @@ impl Pass {
                 let roomy = Some(nodes.without(self.crowded)).filter(|nodes| !nodes.is_empty());
                 let via = match channel {
                     Channel::Fast => (!nodes.is_empty()).then_some(folio.node),
-                    Channel::Slow => nearest(holder.home, roomy.unwrap_or(nodes)),
+                    Channel::Slow => roomy
+                        .unwrap_or(nodes)
+                        .nearest(holder.home.user_of(folio.node, &distance), &distance),
                 };
                 via.map_or(Freedom::Policy, Freedom::Via)
             }
@@ -80,7 +90,7 @@ pub struct Holder {
     /// Whose they are.
     pub tenant: TenantId,
     /// Where they are used.
-    pub home: Node,
+    pub home: Home,
     /// Whether the table is Thrashing.
     pub in_stream: bool,
 }

@@ -94,11 +94,12 @@ pub fn glance(shadow: &impl Shadow, region: impl Region, sweeps: &mut Sweeps) {
 /// Takes a few entries of `region` ahead of the sample with `stamp`, and estimates from them how many
 /// urgent pages were touched since the last probe, and how many written.
 pub fn probe(shadow: &impl Shadow, pass: &Pass, stamp: Stamp, region: impl Region) -> [u64; 2] {
+    if !region.accessed() {
+        return [0; 2];
+    }
     let cell = region.cell(shadow);
     let all_fast = |pages: [u32; 2]| pages[Channel::Slow as usize] == 0 && pages[0] > 0;
-    if pass.tiering && cell.is_some_and(|cell| all_fast(cell.table().summary().pages))
-        || !region.accessed()
-    {
+    if pass.tiering && cell.is_some_and(|cell| all_fast(cell.table().summary().pages)) {
         return [0; 2];
     }
     let width = TABLE_PAGES / PROBE_STRIDE;

@@ -10,8 +10,9 @@
 
 use super::page::{Age, PageState, Stamp};
 use super::word::Field;
-use crate::units::{Node, TenantId};
+use crate::units::{Node, TenantId, TABLE_PAGES};
 
+/// The summary can stand for a review: the table is quiet, or with [`WAS_USED`] parked.
 const QUIET: Field = Field::first(1);
 /// Accessed in the pass under way, and in the last one.
 const USED: Field = QUIET.after(1);
@@ -108,12 +109,23 @@ impl TableState {
 
     /// Whether all its pages have faded, so that its summary can stand for a review.
     pub fn quiet(self) -> bool {
-        self.has(QUIET)
+        self.has(QUIET) && !self.was_used()
     }
 
     /// Makes the next review look.
     pub fn stirred(self) -> Self {
         self.with(QUIET, false)
+    }
+
+    /// Whether it was in use and full of pages in DRAM, so that nothing in it has anything to gain.
+    pub fn is_parked(self) -> bool {
+        self.has(QUIET) && self.was_used()
+    }
+
+    /// Notes whether that is so after a review.
+    pub fn parked_if_settled(self) -> Self {
+        let settled = self.was_used() && FAST.get(self.0) as usize == TABLE_PAGES;
+        self.with(QUIET, self.quiet() || settled)
     }
 
     /// Notes that some page was accessed.

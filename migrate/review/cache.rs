@@ -9,7 +9,7 @@ use crate::sysmon::page::{Age, PageState, Tag};
 use crate::sysmon::pass::{Holder, Pass, Sighting};
 use crate::sysmon::table::TableState;
 use crate::sysmon::usage::Extent;
-use crate::units::{Channel, Node, NodeSet, Pfn, TenantId, PAGE_SHIFT, TABLE_PAGES};
+use crate::units::{Channel, Home, Node, NodeSet, Pfn, TenantId, PAGE_SHIFT, TABLE_PAGES};
 
 /// 512 frames.
 pub(in crate::migrate) struct Block {
@@ -51,8 +51,9 @@ impl Owners {
             Tag::Owner(tenant) => tenant,
             _ => TenantId::NOBODY,
         });
-        let holder = Holder { tenant, home: cached.folio.node, in_stream: false };
-        let page = pass.sight(M::nearest, holder, cached.folio, cached.allowed.and(allowed), state);
+        let holder = Holder { tenant, home: Home::at(cached.folio.node), in_stream: false };
+        let page =
+            pass.sight(M::distance, holder, cached.folio, cached.allowed.and(allowed), state);
         // Whoever maps it may use it unseen. What is nobody's only ever makes way.
         page.withheld(match page.channel {
             Some(Channel::Fast) => cached.mapped || (tenant == TenantId::NOBODY && !pass.seeking),
@@ -60,13 +61,14 @@ impl Owners {
         })
     }
 
-    /// Calls `visit` with each block that `pass` reviews.
+    /// Calls `visit` with each block of `nodes` that `pass` reviews.
     pub(in crate::migrate) fn blocks(
         memory: &impl Memory,
         pass: &Pass,
+        nodes: NodeSet,
         mut visit: impl FnMut(Block),
     ) {
-        for node in pass.tiers.fast.nodes().chain(pass.tiers.slow.nodes()) {
+        for node in nodes.nodes() {
             let seeking = pass.seeking && pass.tiers.fast.contains(node);
             memory.blocks(NodeSet::of(node), |first| {
                 let Some(state) = memory.shadow().block(first).map(|cell| cell.table()) else {
@@ -81,11 +83,11 @@ impl Owners {
 }
 
 impl<M: Memory> Review<'_, M> {
-    /// Reviews what no process's review has closed.
+    /// Reviews what no process's review has closed on `nodes`.
     #[inline(never)]
-    pub(in crate::migrate) fn page_cache(&mut self, owners: &Owners) {
+    pub(super) fn page_cache(&mut self, owners: &Owners, nodes: NodeSet) {
         let (memory, pass) = (self.memory, self.pass);
-        Owners::blocks(memory, pass, |block| {
+        Owners::blocks(memory, pass, nodes, |block| {
             self.prepare();
             let (owner, _) = owners.resolve(block.state.owner());
             if block.search
@@ -165,7 +167,7 @@ impl<M: Memory> Review<'_, M> {
                 findings.awake = true;
                 self.prepare();
             }
-            self.reviewed += 1;
+            *self.reviewed += 1;
         }
         self.end_runs(&mut findings);
         if let Some(cell) = shadow.block(first) {

@@ -4,6 +4,7 @@
 
 mod cache;
 mod runs;
+mod sockets;
 mod tables;
 
 use super::cost::{Level, Prices};
@@ -20,28 +21,29 @@ use crate::sysmon::usage::{Estimator, Extent};
 use crate::units::{Channel, Pfn, TenantId};
 
 pub(super) use cache::{Block, Owners};
-pub(super) use runs::Run;
+use runs::Run;
+pub(super) use sockets::Terms;
 
-pub(super) struct Review<'a, M> {
-    pub(super) memory: &'a M,
-    pub(super) pass: &'a Pass,
-    pub(super) prices: &'a Prices,
-    pub(super) estimator: &'a Estimator,
-    pub(super) tallies: Tallies<'a>,
-    pub(super) runs: Array<Run>,
-    pub(super) shapes: &'a mut Shapes,
+struct Review<'a, M> {
+    memory: &'a M,
+    pass: &'a Pass,
+    prices: &'a Prices,
+    estimator: &'a Estimator,
+    tallies: Tallies<'a>,
+    runs: Array<Run>,
+    shapes: &'a mut Shapes,
     /// The pages that it has looked at.
-    pub(super) reviewed: u64,
+    reviewed: &'a mut u64,
 }
 
 /// Where closed pages are entered.
-pub(super) struct Tallies<'a> {
-    pub(super) census: &'a mut Census,
-    pub(super) ledger: &'a mut Ledger,
-    pub(super) geometry: Option<&'a Geometry>,
+struct Tallies<'a> {
+    census: &'a mut Census,
+    ledger: &'a mut Ledger,
+    geometry: Option<&'a Geometry>,
     /// The stamp of the pass's last sample.
-    pub(super) last_sample: Stamp,
-    pub(super) promotion_ns: u64,
+    last_sample: Stamp,
+    promotion_ns: u64,
 }
 
 /// A page whose pass is over.
@@ -152,9 +154,12 @@ impl<M: Memory> Review<'_, M> {
         }
     }
 
-    /// Enters what a table held when it went quiet, unless it needs a look.
+    /// Enters what a table held when it went quiet or was parked, unless it needs a look.
     fn skip_if_quiet(&mut self, table: TableState, tenant: TenantId) -> bool {
-        if !table.quiet() || self.pass.thorough {
+        if self.pass.skips(table) {
+            self.tallies.ledger.add_resident(tenant, Channel::Fast, table.pages().into());
+            return true;
+        } else if !table.quiet() || self.pass.thorough {
             return false;
         }
         let Summary { pages, offered, node, worst, .. } = table.summary();

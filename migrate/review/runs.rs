@@ -14,7 +14,7 @@ const SLOT_BITS: u32 = 5;
 pub(super) type Likeness = (PageState, NodeSet);
 
 #[derive(Clone, Copy, Default)]
-pub(in crate::migrate) struct Run {
+pub(super) struct Run {
     likeness: Option<Likeness>,
     pub(super) closed: Closed,
     /// Those that are still to be entered.
@@ -22,7 +22,7 @@ pub(in crate::migrate) struct Run {
 }
 
 impl Run {
-    pub(in crate::migrate) fn table() -> Result<Array<Self>, NoMemory> {
+    pub(super) fn table() -> Result<Array<Self>, NoMemory> {
         filled(Self::default(), 1 << SLOT_BITS)
     }
 }

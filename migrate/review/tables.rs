@@ -53,12 +53,7 @@ fn can_zoom(folio: &Folio) -> bool {
 impl<M: Memory> Review<'_, M> {
     /// Reviews the pass's process number `index`.
     #[inline(never)]
-    pub(in crate::migrate) fn process(
-        &mut self,
-        index: usize,
-        process: &M::Process,
-        sweeps: Sweeps,
-    ) {
+    pub(super) fn process(&mut self, index: usize, process: &M::Process, sweeps: Sweeps) {
         let (memory, tenant, home) = (self.memory, process.tenant(), process.home());
         memory.walk(process, 0..usize::MAX, |region| {
             let cell = region.cell(memory.shadow());
@@ -76,10 +71,10 @@ impl<M: Memory> Review<'_, M> {
                 self.table(&context, &table, cell.is_none(), &mut findings);
             }
             let state = state.reviewed(self.stamp(), &findings.summary, !findings.awake);
-            let state = state.scored(findings.touched, findings.warm);
+            let state = state.scored(findings.touched, findings.warm).parked_if_settled();
             self.tallies.census.undecided +=
                 if state.undecided() { state.pages().into() } else { 0 };
-            self.reviewed += u64::from(if cell.is_some() { state.pages() } else { 1 });
+            *self.reviewed += u64::from(if cell.is_some() { state.pages() } else { 1 });
             cell.inspect(|cell| cell.set_table(state));
             true
         });
@@ -108,7 +103,7 @@ impl<M: Memory> Review<'_, M> {
             let allowed = entry.allowed_nodes();
             let at = self.run_of((tallied, allowed), findings, |review| {
                 let folio = Folio { pages: 1, node, ..Folio::default() };
-                let page = review.pass.sight(M::nearest, context.holder, folio, allowed, tallied);
+                let page = review.pass.sight(M::distance, context.holder, folio, allowed, tallied);
                 review.close(page, tallied, context.state, context.extent())
             });
             let run = &mut self.runs[at];
@@ -157,7 +152,7 @@ impl<M: Memory> Review<'_, M> {
         if tallied.age() == Age::Unseen && entry.access() != Access::None {
             // It was born after the last sample. The next will take its bits for what they are.
             let page =
-                self.pass.sight(M::nearest, context.holder, folio, entry.allowed_nodes(), tallied);
+                self.pass.sight(M::distance, context.holder, folio, entry.allowed_nodes(), tallied);
             self.tallies.ledger.add_newborn(&page, if is_huge { TABLE_PAGES as u64 } else { 1 });
             return findings.awake = true;
         } else if tallied.age() == Age::Unseen {
@@ -179,7 +174,7 @@ impl<M: Memory> Review<'_, M> {
             _ => (Tag::None, context.extent()),
         };
         let page =
-            self.pass.sight(M::nearest, context.holder, folio, entry.allowed_nodes(), tallied);
+            self.pass.sight(M::distance, context.holder, folio, entry.allowed_nodes(), tallied);
         let mut closed = self.close(page, tallied, context.state, extent);
         closed.state = closed.state.tagged(tag);
         if let Some((arena, channel)) =
@@ -225,7 +220,7 @@ impl<M: Memory> Review<'_, M> {
         if self.has_closed(context.state, head) {
             return true;
         }
-        let page = self.pass.sight(M::nearest, context.holder, folio, first.allowed_nodes(), head);
+        let page = self.pass.sight(M::distance, context.holder, folio, first.allowed_nodes(), head);
         let mut survey = Survey::new(self.prices, cells, passes + 1);
         for (cell, frame) in cells.iter().zip(folio.head.0..) {
             let closed =

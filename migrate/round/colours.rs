@@ -69,11 +69,7 @@ impl<M: Machine> Round<'_, M> {
 
     /// Moves at most `budget` pages, and returns how many more should have moved.
     #[inline(never)]
-    pub(in crate::migrate) fn recolour(
-        &mut self,
-        census: &Census,
-        mut budget: u64,
-    ) -> Result<u64, NoMemory> {
+    pub(super) fn recolour(&mut self, census: &Census, mut budget: u64) -> Result<u64, NoMemory> {
         let (machine, prices, tiers) =
             (self.gather.memory, self.gather.prices, self.gather.pass.tiers);
         let Some(geometry) = machine.geometry() else { return Ok(0) };

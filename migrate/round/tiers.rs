@@ -4,7 +4,7 @@
 
 use super::{Round, BATCH};
 use crate::abi::knobs::Knob;
-use crate::heap::NoMemory;
+use crate::heap::{filled, NoMemory};
 use crate::migrate::balance::Directive;
 use crate::migrate::cost::{Level, LEVELS};
 use crate::migrate::decide::{Move, Plan};
@@ -110,35 +110,25 @@ impl<M: Machine> Round<'_, M> {
         Way::Demote(self.gather.pass.tiers.slow)
     }
 
-    /// Carries out `plan`, as far as the `directive` of bandwidth balancing allows.
-    pub(in crate::migrate) fn tier(
-        &mut self,
-        ledger: &Ledger,
-        plan: &mut Plan,
-        mut directive: Directive,
-    ) -> Result<(), NoMemory> {
-        for (at, account) in ledger.accounts.iter().enumerate() {
-            if !ledger.accounts[..at].iter().any(|earlier| earlier.arena == account.arena) {
-                self.tier_arena(account.arena, ledger, plan, &mut directive)?;
-            }
-        }
-        if let Directive::Spill(pages) = directive {
-            let list = HotnessList::new([(Level::default(), pages)].into_iter(), First::Worst)?;
-            let (mut spill, before) =
-                (Spill { list, pages, spill_wd: self.settings.on(Knob::SpillWd) }, self.done.moved);
-            self.gather.mapped(&mut spill);
-            self.drain(&mut spill.list, self.demotion());
-            self.done.spilled = self.done.moved - before;
-        }
+    /// Demotes so many hot `pages`, to balance bandwidth.
+    #[inline(never)]
+    pub(super) fn spill(&mut self, pages: u64) -> Result<(), NoMemory> {
+        let list = HotnessList::new([(Level::default(), pages)].into_iter(), First::Worst)?;
+        let (mut spill, before) =
+            (Spill { list, pages, spill_wd: self.settings.on(Knob::SpillWd) }, self.done.moved);
+        self.gather.mapped(&mut spill);
+        self.drain(&mut spill.list, self.demotion());
+        self.done.spilled = self.done.moved - before;
         Ok(())
     }
 
+    /// Carries out `plan` for one arena, as far as the `directive` of bandwidth balancing allows.
     #[inline(never)]
-    fn tier_arena(
+    pub(super) fn tier(
         &mut self,
         arena: Arena,
         ledger: &Ledger,
-        plan: &mut Plan,
+        plan: &Plan,
         directive: &mut Directive,
     ) -> Result<(), NoMemory> {
         let quota = |how: Move| {
@@ -169,7 +159,8 @@ impl<M: Machine> Round<'_, M> {
             HotnessList::new(quota(Move::Shed), First::Worst)?,
         ];
         let (spare, spill_wd) = (plan.quotes[arena.index()].spare, self.settings.on(Knob::SpillWd));
-        let quotas = &mut plan.quotas;
+        let quotas = &mut filled(Default::default(), plan.quotas.len())?;
+        quotas.copy_from_slice(&plan.quotas);
         let mut picker = Quotas {
             arena,
             ledger,

@@ -79,7 +79,11 @@ impl Eager<'_> {
             Some((_, colour)) => Wish::Exactly(colour),
             None => colours.map_or(Wish::Any, Wish::Within),
         };
-        let near = if from == Some(to) { folio.node } else { self.process.home };
+        let near = if from == Some(to) {
+            folio.node
+        } else {
+            self.process.home.user_of(folio.node, node::distance)
+        };
         let notes = Notes {
             process: 0,
             address: entry.address(),
@@ -141,10 +145,7 @@ impl Eager<'_> {
             Some(area) if area.range.start <= start && area.ordinary => {
                 let mut batch = new_batch()?;
                 let stop = self.collect(start..area.range.end.min(end), &mut batch)?;
-                let source = batch.first().and_then(Transfer::source_node);
                 self.tally.add(&mover.run(batch));
-                // Left to pile up in a per-CPU list, the old frames cost some later drain milliseconds.
-                source.into_iter().for_each(node::drain_local);
                 stop
             }
             Some(area) if area.range.start <= start => {

@@ -81,7 +81,7 @@ pub(super) fn explain_pages(memos: &Memos, request: &mut ReadPages) -> Result {
     drop(view);
     list(memos, request, |Found { process, entry, folio, state, in_stream }| {
         let holder = Holder { tenant: process.tenant, home: process.home, in_stream };
-        let page = pass.sight(node::nearest, holder, folio, entry.allowed_nodes(), state);
+        let page = pass.sight(node::distance, holder, folio, entry.allowed_nodes(), state);
         let found = explain(&prices, &quotes, &worths, span_ms, &page, state);
         Explanation {
             address: entry.address() as u64,

@@ -2,6 +2,7 @@
 
 //! The running kernel, as the machine that the loop runs on.
 
+use super::crew::Crew;
 use super::shift::Shift;
 use super::zooms::Zooms;
 use crate::abi::counters::Counter;
@@ -14,6 +15,7 @@ use crate::state::Memos;
 use crate::sys::shadow::Shadow;
 use crate::sys::space::Patience;
 use crate::sys::table::Region;
+use crate::sys::task::Task;
 use crate::sys::{cache, node, system};
 use crate::sysmon::census::Census;
 use crate::sysmon::marks::Marks;
@@ -26,7 +28,10 @@ use kernel::prelude::*;
 
 pub(super) struct Live<'a> {
     pub(super) memos: &'a Memos,
+    /// kmemosd. A socket's worker has a `Live` of its own, with no zooms and no crew.
+    daemon: &'a Task,
     pub(super) zooms: Zooms,
+    pub(super) crew: Crew,
     /// The changes that the loop has taken in, and whether it is still to be told of them.
     changes_seen: Cell<u64>,
     untold: Cell<bool>,
@@ -35,9 +40,17 @@ pub(super) struct Live<'a> {
 }
 
 impl<'a> Live<'a> {
-    pub(super) fn new(memos: &'a Memos) -> Self {
+    pub(super) fn new(memos: &'a Memos, daemon: &'a Task) -> Self {
         let (changes_seen, untold, halts_seen) = Default::default();
-        Self { memos, zooms: Zooms::new(), changes_seen, untold, halts_seen }
+        Self {
+            memos,
+            daemon,
+            zooms: Zooms::new(),
+            crew: Crew::new(),
+            changes_seen,
+            untold,
+            halts_seen,
+        }
     }
 
     /// Fails with ESRCH if there is nothing to do.
@@ -54,7 +67,7 @@ impl<'a> Live<'a> {
     /// Whether the user has withdrawn a target, or turned something off, since the targets were fetched,
     /// or the machine is about to suspend.
     pub(super) fn halted(&self) -> bool {
-        self.memos.control.halts() != self.halts_seen.get() || system::is_freezing()
+        self.memos.control.halts() != self.halts_seen.get() || self.daemon.get().is_freezing()
     }
 }
 
@@ -102,8 +115,8 @@ impl Memory for Live<'_> {
     }
 
     #[inline]
-    fn nearest(from: Node, nodes: NodeSet) -> Option<Node> {
-        node::nearest(from, nodes)
+    fn distance(from: Node, to: Node) -> u32 {
+        node::distance(from, to)
     }
 }
 
@@ -148,8 +161,6 @@ impl Machine for Live<'_> {
     }
 
     fn capacity(&self, node: Node) -> Capacity {
-        // What the last round freed is still in this CPU's lists, where it is not counted.
-        node::drain_local(node);
         let node::Capacity { total, free, .. } = node::capacity(node);
         Capacity { total, free, free_hugetlb: node::free_hugetlb_pages(node) }
     }
@@ -171,7 +182,7 @@ impl Machine for Live<'_> {
     }
 
     fn cpu_us(&self) -> u64 {
-        system::cpu_us()
+        self.daemon.get().cpu_us() + self.crew.cpu_us()
     }
 
     fn rest(&self, deadline_us: u64) {
@@ -184,6 +195,26 @@ impl Machine for Live<'_> {
 
     fn count(&self, counter: Counter, amount: u64) {
         self.memos.stats.add(counter, amount);
+    }
+
+    fn on_sockets<T: Send>(
+        &self,
+        nodes: NodeSet,
+        work: impl Fn(&Self, Node) -> T + Sync,
+        mut collect: impl FnMut(T),
+    ) {
+        let (memos, daemon, halts) = (self.memos, self.daemon, self.halts_seen.get());
+        let on_worker =
+            |node| work(&Self { halts_seen: halts.into(), ..Self::new(memos, daemon) }, node);
+        if self.crew.run(nodes, on_worker, &mut collect).is_err() {
+            nodes.nodes().for_each(|node| collect(work(self, node)));
+        }
+    }
+
+    fn round<T>(&self, settings: &Settings, body: impl FnOnce() -> T) -> T {
+        let _round = self.memos.control.round.lock();
+        self.memos.dma.acquire(settings);
+        body()
     }
 
     fn mover<'a>(

@@ -2,6 +2,7 @@
 
 //! kmemosd: runs the loop of `migrate::cycle` on the running kernel, and publishes what it reports.
 
+mod crew;
 mod live;
 mod shift;
 mod zooms;
@@ -14,17 +15,15 @@ use crate::migrate::report::Report;
 use crate::state::Memos;
 use crate::sys::kthread::Worker;
 use crate::sys::system::{self, GFP_OPTIONAL};
+use crate::sys::task::TaskRef;
 use crate::sysmon::census::Census;
 use crate::sysmon::usage::LINE;
-use crate::units::TenantId;
+use crate::units::{Channel, TenantId};
 use crate::{bound, machine};
 use core::mem::{replace, swap};
 use kernel::prelude::*;
 use live::Live;
 
-/// Targets wait for the loop while it holds their `mmap_lock` or has their pages unmapped, and each
-/// moment before a promotion is more wear. Its share of the CPU is bounded by its knobs, not by this.
-const NICE: isize = -10;
 /// How often to look for processes in cgroups that are empty, or to try again when out of memory.
 const POLL_MS: u64 = 250;
 
@@ -38,11 +37,12 @@ struct Daemon<'a> {
 
 impl Worker for Memos {
     fn run(&self) {
-        system::set_nice(NICE);
+        let task = TaskRef::current().to_owned();
+        task.get().set_nice(crew::NICE);
         system::set_freezable();
         let mut daemon = Daemon {
             memos: self,
-            live: Live::new(self),
+            live: Live::new(self, &task),
             partitioned: false,
             warned_of_numa_balancing: system::numa_balancing(),
         };
@@ -81,6 +81,7 @@ impl Daemon<'_> {
         loop {
             self.partition_banks();
             self.memos.machine.refresh();
+            self.live.crew.recruit();
             cycle.turn(&self.live, &mut report)?;
             self.live.zooms.settle(report.zoomed);
             self.publish(cycle, &mut report);
@@ -172,7 +173,12 @@ impl Daemon<'_> {
         let mut view = memos.view.lock();
         (view.activity, view.reserves) = (report.activity, cycle.reserves());
         (view.span_ms, view.ended_ms) = (report.span_ms, Some(system::now_ms()));
-        swap(&mut view.census, &mut report.census);
+        if report.pass.deep {
+            swap(&mut view.census, &mut report.census);
+        } else {
+            let slow = Channel::Slow as usize;
+            swap(&mut view.census.channels[slow], &mut report.census.channels[slow]);
+        }
         swap(&mut view.worths, &mut report.worths);
         swap(&mut view.quotes, &mut report.quotes);
     }

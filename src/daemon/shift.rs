@@ -16,23 +16,21 @@ use crate::mover::{new_batch, outcome, visit_entries, Batch, Mover, Moving, Note
 use crate::sys::isolated::Isolated;
 use crate::sys::migrate::Transfer;
 use crate::sys::space::Patience;
-use crate::sys::{cache, folio};
+use crate::sys::{cache, folio, node};
 use crate::sysmon::census::Census;
 use crate::sysmon::memory::{Cell, Entry, Folio, Shadow};
 use crate::sysmon::table::Reuse;
 use crate::targets::Process;
 use crate::units::{Channel, NodeSet, Tiers};
 use kernel::prelude::*;
-use kernel::sync::lock::{mutex::MutexBackend, Guard};
 
-/// The moves of one round.
+/// One thread's moves in a round.
 pub(super) struct Shift<'a> {
     live: &'a Live<'a>,
     processes: &'a [Process],
     tiers: Tiers,
     mover: Mover<'a>,
     tally: Tally,
-    _round: Guard<'a, (), MutexBackend>,
 }
 
 impl<'a> Shift<'a> {
@@ -44,19 +42,10 @@ impl<'a> Shift<'a> {
         reserves: Reserves,
     ) -> Result<Self> {
         let memos = live.memos;
-        let _round = memos.control.round.lock();
-        memos.dma.acquire(settings);
         let engine = Engine::from_number(settings.get(Knob::Engine)).unwrap_or(Engine::Cpu);
         let placer = Placer::planned(memos, settings, census, reserves)?;
         let mover = Mover::new(memos, settings, processes, engine, Patience::Brief, placer);
-        Ok(Self {
-            live,
-            processes,
-            tiers: memos.machine.tiers(),
-            mover,
-            tally: Tally::default(),
-            _round,
-        })
+        Ok(Self { live, processes, tiers: memos.machine.tiers(), mover, tally: Tally::default() })
     }
 
     /// Where `page` is to go, if it is still `folio` and may go there.
@@ -227,6 +216,10 @@ impl Drop for Shift<'_> {
         match self.tally.skipped(Skip::Busy) {
             busy if busy > self.tally.moved() => folio::drain_lru_batches(),
             _ => folio::drain_local_lru_batches(),
+        }
+        // The old frames count as free only once they have left this CPU's lists.
+        if self.tally.moved() > 0 {
+            node::with_memory().nodes().for_each(node::drain_local);
         }
         self.tally.publish_skips(&self.live.memos.stats);
     }

@@ -26,7 +26,7 @@ use kernel::prelude::*;
 use placer::{Placer, Wish};
 use tally::{Skip, Tally};
 
-/// Fewer pages in one page table do not repay a TLB flush of their own.
+/// Fewer pages in one page table do not repay a TLB flush that interrupts other CPUs.
 const LEAST_NEIGHBOURS: usize = 32;
 
 /// What we know of a page on its way.
@@ -158,25 +158,36 @@ impl<'a> Mover<'a> {
         migrate::by_cpu(batch, self.patience);
     }
 
-    /// Takes the short way for the `ready` pages that share a page table, and leaves the rest.
+    /// Takes the short way for the `ready` pages whose TLB flush is cheap or shared, and leaves the rest.
     fn switch_neighbours(&self, batch: &mut Batch, ready: impl Fn(&Transfer<Notes>) -> bool) {
-        let table_of =
-            |Transfer { notes, .. }: &Transfer<Notes>| (notes.process, notes.address / REGION_SIZE);
+        let table_of = |page: &Transfer<Notes>| page.notes.address & !(REGION_SIZE - 1);
         let address = |page: &Transfer<Notes>| ready(page).then_some(page.notes.address);
-        for neighbours in batch.chunk_by_mut(|a, b| table_of(a) == table_of(b)) {
-            for group in neighbours.chunks_mut(SWITCH_PAGES) {
-                let mut pages = group.iter().filter(|page| ready(page));
-                let Some(last) = pages.nth(LEAST_NEIGHBOURS - 1) else { continue };
-                let Some(process) = self.processes.get(last.notes.process as usize) else { break };
-                let range = last.notes.address..last.notes.address + PAGE_SIZE;
-                let walked = process.walk(range, self.patience, |region| {
-                    if let Some(table) = region.lock() {
-                        switch(table, group, address);
+        for pages in batch.chunk_by_mut(|a, b| a.notes.process == b.notes.process) {
+            let Some(process) = self.processes.get(pages[0].notes.process as usize) else {
+                continue;
+            };
+            let least = if process.space.is_loaded_elsewhere() { LEAST_NEIGHBOURS } else { 1 };
+            let mut groups = pages
+                .chunk_by_mut(|a, b| table_of(a) == table_of(b))
+                .flat_map(|neighbours| neighbours.chunks_mut(SWITCH_PAGES))
+                .filter(|group| group.iter().filter(|page| ready(page)).nth(least - 1).is_some())
+                .peekable();
+            // A walk takes one group of each table, so a table of many is let go in between.
+            while let Some(first) = groups.next() {
+                let (start, mut first) = (first[0].notes.address, Some(first));
+                let walked = process.walk(start..usize::MAX, self.patience, |region| {
+                    let here = region.address();
+                    let group = first
+                        .take()
+                        .or_else(|| groups.next_if(|group| table_of(&group[0]) <= here));
+                    if let Some(group) = group.filter(|group| table_of(&group[0]) == here) {
+                        region.lock().into_iter().for_each(|table| switch(table, group, address));
                     }
-                    usize::MAX
+                    let next = groups.peek().filter(|group| table_of(&group[0]) > here);
+                    next.map_or(usize::MAX, |group| group[0].notes.address)
                 });
                 if walked.is_err() {
-                    return;
+                    break;
                 }
             }
         }

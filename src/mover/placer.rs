@@ -15,6 +15,7 @@ use crate::sys::node::{self, Gfp};
 use crate::sys::system::GFP_OPTIONAL;
 use crate::sysmon::census::Census;
 use crate::sysmon::table::Reuse;
+use crate::tuning::BATCH_PAGES;
 use crate::units::{Channel, Node, NodeSet, Pfn};
 use kernel::prelude::*;
 
@@ -40,6 +41,8 @@ struct Tables {
     /// The pages that each node can still take in this batch, once `counted`.
     spare: Array<u64>,
     counted: NodeSet,
+    /// The nodes whose frames in this CPU's lists have gone back to the colour lists in this batch.
+    recycled: NodeSet,
     /// The nodes whose page cache may give way.
     cached: NodeSet,
 }
@@ -71,6 +74,7 @@ impl<'a> Placer<'a> {
             nodes: Default::default(),
             spare: filled(0, NodeSet::LIMIT.into())?,
             counted: NodeSet::default(),
+            recycled: NodeSet::default(),
             cached: NodeSet::default(),
         };
         Ok(Self {
@@ -91,7 +95,7 @@ impl<'a> Placer<'a> {
 
     /// Forgets what was found to be full.
     pub(super) fn begin_batch(&mut self) {
-        self.tables.counted = NodeSet::default();
+        (self.tables.counted, self.tables.recycled) = Default::default();
         self.tables.choosers.iter_mut().for_each(Chooser::retry_all);
     }
 
@@ -100,9 +104,14 @@ impl<'a> Placer<'a> {
         let tables = &mut *self.tables;
         let spare = &mut tables.spare[usize::from(node.0 % NodeSet::LIMIT)];
         if !tables.counted.contains(node) {
-            // What the last batch freed is still in per-CPU lists, where it is neither counted nor coloured.
-            node::drain_local(node);
-            let capacity = node::capacity(node);
+            let mut capacity = node::capacity(node);
+            // What the last batch freed is still in this CPU's lists, where it is not counted.
+            if capacity.free < self.settings.headroom(capacity.total) + BATCH_PAGES as u64
+                && !(self.planned && channel == Channel::Fast && capacity.free > 0)
+            {
+                node::drain_local(node);
+                capacity = node::capacity(node);
+            }
             *spare = match channel {
                 Channel::Fast if self.planned => u64::MAX,
                 Channel::Fast => (capacity.free + capacity.cache)
@@ -201,6 +210,10 @@ impl<'a> Placer<'a> {
         set: ColourSet,
     ) -> Take<Frame> {
         let tables = &mut *self.tables;
+        if !tables.recycled.contains(node) {
+            tables.recycled.0 |= NodeSet::of(node).0;
+            node::drain_local(node);
+        }
         let chooser = &mut tables.choosers[channel as usize];
         if core::mem::replace(&mut tables.nodes[channel as usize], node) != node {
             chooser.retry_all();

@@ -3,10 +3,12 @@
 //! The DMA channels that we hold, and the frames that hung ones may still write.
 
 use crate::abi::knobs::{Knob, Settings};
+use crate::migrate::engine::keep_nearest;
 use crate::sys::dma::Flight;
 use crate::sys::dma_channel::{DmaChannel, Lease};
-use crate::sys::system;
 use crate::sys::system::GFP_OPTIONAL;
+use crate::sys::{node, system};
+use crate::units::Node;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
@@ -86,8 +88,11 @@ impl DmaPool {
                 *slot = None;
             }
         }
-        for slot in leases.iter_mut().take(wanted).filter(|slot| slot.is_none()) {
-            *slot = Lease::request();
+        // The sockets take turns, so that each gets its share of the channels.
+        let sockets = node::sockets();
+        let turns = (0..wanted).map(|at| sockets.nodes().nth(at % sockets.nodes().count().max(1)));
+        for (slot, socket) in leases.iter_mut().zip(turns).filter(|(slot, _)| slot.is_none()) {
+            *slot = Lease::request(socket.filter(|_| sockets.has_many()));
             if slot.is_none() {
                 break;
             }
@@ -102,8 +107,11 @@ impl DmaPool {
         self.acquire(settings);
     }
 
-    pub(super) fn usable(&self) -> Channels {
-        self.held.lock().usable()
+    /// The usable channels that are nearest to `pages`.
+    pub(super) fn usable(&self, pages: Node) -> Channels {
+        let mut channels = self.held.lock().usable();
+        keep_nearest(&mut channels, |channel| channel.node().map(|own| node::distance(pages, own)));
+        channels
     }
 
     /// Notes an error or a time-out, and keeps a flight that could not be stopped until it ends.

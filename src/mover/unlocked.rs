@@ -34,7 +34,9 @@ impl Mover<'_> {
         if !self.engine.worth_dma(self.settings, left) {
             return flights;
         }
-        let channels = self.memos.dma.usable();
+        let first = batch.iter().find(|transfer| wanted(transfer));
+        let channels =
+            self.memos.dma.usable(first.map(Transfer::destination_node).unwrap_or_default());
         let count = channels.iter().flatten().count();
         if count == 0 || flights.reserve(count, GFP_OPTIONAL).is_err() {
             return flights;

@@ -10,8 +10,9 @@
 use super::c;
 use super::system::{self, GFP_OPTIONAL};
 use super::unbind::{whole_family, Dependant, Listener};
+use crate::units::Node;
 use core::ptr::{null, null_mut};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, Ordering::SeqCst};
 use kernel::ffi::c_void;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
@@ -69,12 +70,19 @@ pub(crate) struct DmaChannel {
     pub(super) flying: AtomicU32,
     pub(super) hung: AtomicU32,
     provider: AtomicPtr<c::device>,
+    /// The provider's node, or -1.
+    node: AtomicI32,
 }
 
 impl DmaChannel {
     /// Whether it is not being returned.
     pub(crate) fn is_open(&self) -> bool {
         self.open.load(SeqCst)
+    }
+
+    /// Where its engine is, if the firmware says.
+    pub(crate) fn node(&self) -> Option<Node> {
+        self.node.load(SeqCst).try_into().ok().map(Node)
     }
 
     pub(crate) fn hangs(&self) -> bool {
@@ -156,8 +164,8 @@ pub(crate) struct Lease {
 }
 
 impl Lease {
-    /// Takes a free channel, which may be a private one. May sleep.
-    pub(crate) fn request() -> Option<Self> {
+    /// Takes a free channel, which may be a private one, on `socket` if that has one. May sleep.
+    pub(crate) fn request(socket: Option<Node>) -> Option<Self> {
         let buses = Some(buses_of_free_channels()).filter(|buses| !buses[0].is_null())?;
         let channel = pin_init!(DmaChannel {
             turn <- new_mutex!(None),
@@ -165,23 +173,28 @@ impl Lease {
             flying: AtomicU32::new(0),
             hung: AtomicU32::new(0),
             provider: AtomicPtr::new(null_mut()),
+            node: AtomicI32::new(-1),
         });
         let channel = Arc::pin_init(channel, GFP_OPTIONAL).ok()?;
         let listeners = buses.map(|bus| {
             (!bus.is_null()).then(|| Listener::new(bus, channel.clone()).ok()).flatten()
         });
         let lease = Self { channel, listeners };
-        lease.fill().then_some(lease)
+        (lease.fill(socket) || (socket.is_some() && lease.fill(None))).then_some(lease)
     }
 
-    fn fill(&self) -> bool {
+    fn fill(&self, socket: Option<Node>) -> bool {
         let mut turn = self.channel.turn.lock();
         let heard = |bus| self.listeners.iter().flatten().any(|listener| listener.bus == bus);
         let raw = request(|device| {
             self.channel.provider.store(device, SeqCst);
             // SAFETY: A registered channel's device is alive, and so is each member while it is tested.
             unsafe {
-                whole_family(device, &mut |member, bus| heard(bus) && c::c_device_is_idle(member))
+                self.channel.node.store(c::c_device_node(device), SeqCst);
+                (socket.is_none() || socket == self.channel.node())
+                    && whole_family(device, &mut |member, bus| {
+                        heard(bus) && c::c_device_is_idle(member)
+                    })
                     && c::c_device_is_bound(device)
             }
         });

@@ -68,16 +68,19 @@ FORWARD(void, inc_flush_pending, inc_tlb_flush_pending(mm), struct mm_struct *mm
 FORWARD(void, dec_flush_pending, dec_tlb_flush_pending(mm), struct mm_struct *mm)
 
 /* Address spaces */
-FORWARD(struct mm_struct *, get_task_mm, get_task_mm(task), struct task_struct *task)
+FORWARD(struct mm_struct *, task_mm, task->mm, struct task_struct *task)
 FORWARD(void, mmgrab, mmgrab(mm), struct mm_struct *mm)
 FORWARD(void, mmdrop, mmdrop(mm), struct mm_struct *mm)
 FORWARD(bool, mmget_not_zero, mmget_not_zero(mm), struct mm_struct *mm)
-FORWARD(void, mmput, mmput_async(mm), struct mm_struct *mm)
+FORWARD(void, mmput, mmput(mm), struct mm_struct *mm)
 FORWARD(bool, mmap_trylock, mmap_read_trylock(mm), struct mm_struct *mm)
 FORWARD(int, mmap_lock_killable, mmap_read_lock_killable(mm), struct mm_struct *mm)
 FORWARD(void, mmap_unlock, mmap_read_unlock(mm), struct mm_struct *mm)
 FORWARD(int, mmap_contended, mmap_lock_is_contended(mm), struct mm_struct *mm)
 FORWARD(int, mm_users, atomic_read(&mm->mm_users), struct mm_struct *mm)
+FORWARD(unsigned long, mm_root, PHYS_PFN(__pa(mm->pgd)), struct mm_struct *mm)
+FORWARD(bool, mm_is_elsewhere, cpumask_any_but(mm_cpumask(mm), raw_smp_processor_id()) < nr_cpu_ids,
+	struct mm_struct *mm)
 FORWARD(int, mm_has_notifiers, mm_has_notifiers(mm), struct mm_struct *mm)
 FORWARD(unsigned int, mm_fork_count, raw_read_seqcount(&mm->write_protect_seq), struct mm_struct *mm)
 FORWARD(struct vm_area_struct *, find_vma, find_vma(mm, address),
@@ -325,9 +328,9 @@ TASK(bool *, base_pages_only, &task->memos.base_pages_only)
 TASK(u64 *, binding, task->memos.binding)
 TASK(int, stop, kthread_stop(task))
 FORWARD(void, set_freezable, (void)set_freezable(), void)
-FORWARD(bool, is_freezing, freezing(current), void)
+TASK(bool, is_freezing, freezing(task))
 FORWARD(bool, try_to_freeze, try_to_freeze(), void)
-FORWARD(void, set_nice, set_user_nice(current, nice), long nice)
+FORWARD(void, set_nice, set_user_nice(task, nice), struct task_struct *task, long nice)
 TASK(int, wake, wake_up_process(task))
 FORWARD(struct task_struct *, current, current, void)
 FORWARD(struct task_struct *, first_task, &init_task, void)
@@ -339,6 +342,16 @@ FORWARD(void, rcu_unlock, rcu_read_unlock(), void)
 FORWARD(int, resched, cond_resched(), void)
 FORWARD(void, sleep_us, usleep_range(us, us + us / 4), unsigned long us)
 FORWARD(bool, is_admin, capable(CAP_SYS_ADMIN), void)
+
+/* Workers */
+FORWARD(struct kthread_worker *, worker_create, kthread_create_worker(0, "kmemosd/%d", node), int node)
+FORWARD(void, worker_destroy, kthread_destroy_worker(worker), struct kthread_worker *worker)
+FORWARD(struct task_struct *, worker_task, worker->task, struct kthread_worker *worker)
+FORWARD(int, task_confine, set_cpus_allowed_ptr(task, cpumask_of_node(node)),
+	struct task_struct *task, int node)
+FORWARD(bool, work_start, ({ kthread_init_work(work, run); kthread_queue_work(worker, work); }),
+	struct kthread_worker *worker, struct kthread_work *work, kthread_work_func_t run)
+FORWARD(void, work_wait, kthread_flush_work(work), struct kthread_work *work)
 
 /* Control groups */
 FORWARD(struct cgroup *, cgroup_find, cgroup_get_from_path(path), const char *path)
@@ -354,6 +367,7 @@ FORWARD(bool, cgroup_holds, task_under_cgroup_hierarchy(task, cgroup),
 CONSTANT(unsigned long, BUS_UNBINDING, BUS_NOTIFY_UNBIND_DRIVER);
 #define DEVICE(type, name, call) FORWARD(type, device_##name, call, struct device *device)
 DEVICE(const struct bus_type *, bus, device->bus)
+DEVICE(int, node, dev_to_node(device))
 DEVICE(struct device *, parent, device->parent)
 DEVICE(bool, is_bound, READ_ONCE(device->driver))
 DEVICE(bool, is_idle, device_trylock(device) && (device_unlock(device), true))

@@ -7,11 +7,13 @@ FORWARD(struct task_struct *, task_first_thread,
 	struct task_struct *task)
 FORWARD(void *, task_process, task->signal, struct task_struct *task)
 FORWARD(u64, task_charged_ns, READ_ONCE(task->se.sum_exec_runtime), struct task_struct *task)
+FORWARD(u64, task_exited_ns, READ_ONCE(task->signal->sum_sched_runtime), struct task_struct *task)
+FORWARD(bool, task_is_running, task_is_running(task), struct task_struct *task)
 FORWARD(u64, task_born_ns, task->start_time, struct task_struct *task)
 FORWARD(unsigned long *, current_marks, &current->signal->memos_epoch, void)
 CONSTANT(size_t, OWNER_OFFSET,
 	 offsetof(struct signal_struct, memos_owner) - offsetof(struct signal_struct, memos_epoch));
-FORWARD(int, cpu_nodes, num_node_state(N_CPU), void)
+FORWARD(u64, cpu_nodes, READ_ONCE(nodes_addr(node_states[N_CPU])[0]), void)
 
 /* Control groups, whatever the caller's namespace */
 FORWARD(struct cgroup *, cgroup_root, &cgrp_dfl_root.cgrp, void)

@@ -87,10 +87,6 @@ impl<N> Transfer<N> {
         self.source.as_ref()
     }
 
-    pub(crate) fn source_node(&self) -> Option<Node> {
-        self.source().map(|source| source.folio().node())
-    }
-
     /// The source, to arm it, which voids a copy made ahead.
     pub(crate) fn restart(&mut self) -> Option<&mut Isolated> {
         self.source.as_mut().inspect(|_| self.stage = Stage::Waiting)
@@ -107,6 +103,11 @@ impl<N> Transfer<N> {
     /// Whether it is armed, and so could be copied ahead.
     pub(crate) fn is_armed(&self) -> bool {
         self.source.as_ref().is_some_and(|source| source.watch.is_some())
+    }
+
+    /// The node of the last destination that it was given.
+    pub(crate) fn destination_node(&self) -> Node {
+        self.to
     }
 
     pub(crate) fn has_destination(&self) -> bool {

@@ -19,6 +19,7 @@ pub(crate) mod migrate;
 pub(crate) mod node;
 pub(crate) mod perf;
 pub(crate) mod shadow;
+pub(crate) mod socket;
 pub(crate) mod space;
 pub(crate) mod switch;
 pub(crate) mod sysfs;

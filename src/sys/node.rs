@@ -28,19 +28,22 @@ pub(crate) fn top_tier() -> NodeSet {
     with_memory().filter(|node| unsafe { c::c_node_is_toptier(node.0.into()) })
 }
 
-/// The one of `nodes` that is nearest to `from`.
-pub(crate) fn nearest(from: Node, nodes: NodeSet) -> Option<Node> {
-    if nodes.0.is_power_of_two() {
-        return nodes.nodes().next();
-    }
+/// The nodes that have CPUs.
+pub(crate) fn sockets() -> NodeSet {
+    // SAFETY: Reads one word.
+    NodeSet(unsafe { c::c_cpu_nodes() })
+}
+
+/// As the firmware gives it.
+pub(crate) fn distance(from: Node, to: Node) -> u32 {
     // SAFETY: The distance table checks its bounds.
-    nodes.nodes().min_by_key(|node| unsafe { c::c_node_distance(from.0.into(), node.0.into()) })
+    unsafe { c::c_node_distance(from.0.into(), to.0.into()) as u32 }
 }
 
 /// `nodes` by their distance from `from`.
 pub(crate) fn by_distance(from: Node, mut nodes: NodeSet) -> impl Iterator<Item = Node> {
     core::iter::from_fn(move || {
-        nearest(from, nodes).inspect(|node| nodes = nodes.without(NodeSet::of(*node)))
+        nodes.nearest(from, distance).inspect(|node| nodes = nodes.without(NodeSet::of(*node)))
     })
 }
 

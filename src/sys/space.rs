@@ -4,7 +4,7 @@
 
 use super::task::{policy_nodes, Confinement, Task};
 use super::{c, system};
-use crate::units::{NodeSet, PAGE_SIZE};
+use crate::units::{NodeSet, Pfn, PAGE_SIZE};
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -59,13 +59,12 @@ pub(crate) struct Area {
 impl Space {
     /// The address space of a user task that has not exited.
     pub(crate) fn of(task: &Task) -> Option<Self> {
-        // SAFETY: The task is referenced. The user reference keeps the space alive until it is grabbed.
-        unsafe {
-            let mm = NonNull::new(c::c_get_task_mm(task.raw()))?;
+        // SAFETY: The task is referenced, and gives up its space only under its lock.
+        task.get().locked(|| unsafe {
+            let mm = NonNull::new(c::c_task_mm(task.raw()))?;
             c::c_mmgrab(mm.as_ptr());
-            c::c_mmput(mm.as_ptr());
             Some(Self(mm))
-        }
+        })
     }
 
     pub(super) fn raw(&self) -> *mut c::mm_struct {
@@ -77,6 +76,24 @@ impl Space {
         self.raw() as usize
     }
 
+    /// The frame of its top page table.
+    pub(crate) fn root(&self) -> Pfn {
+        // SAFETY: The structure is alive by the invariant, and keeps that table.
+        Pfn(unsafe { c::c_mm_root(self.raw()) })
+    }
+
+    /// The threads and others that use it.
+    pub(crate) fn users(&self) -> usize {
+        // SAFETY: The structure is alive by the invariant.
+        unsafe { c::c_mm_users(self.raw()) as usize }
+    }
+
+    /// Whether a flush of its TLB entries would interrupt another CPU just now.
+    pub(crate) fn is_loaded_elsewhere(&self) -> bool {
+        // SAFETY: The structure is alive by the invariant.
+        unsafe { c::c_mm_is_elsewhere(self.raw()) }
+    }
+
     /// Changes with each fork.
     pub(super) fn forks(&self) -> u32 {
         // SAFETY: The structure is alive by the invariant.
@@ -84,7 +101,7 @@ impl Space {
     }
 
     /// Whether it ever had an MMU notifier.
-    pub(super) fn has_secondary_mmu(&self) -> bool {
+    pub(crate) fn has_secondary_mmu(&self) -> bool {
         // SAFETY: The structure is alive by the invariant.
         unsafe { c::c_mm_has_notifiers(self.raw()) != 0 }
     }
@@ -114,9 +131,13 @@ impl Drop for Space {
 
 /// One hold of a space's `mmap_lock`.
 ///
+/// It takes no user reference. If ours were the last, a killed process would be gone before its memory
+/// was, and the OOM killer would choose a second victim.
+///
 /// # Invariants
 ///
-/// Owns a user reference and the read lock, so areas and the tables that cover them stay.
+/// Owns the read lock, under which the space had a user. `exit_mmap()` may empty entries meanwhile, as
+/// `MADV_DONTNEED` may, but needs the write lock to free areas and tables.
 pub(super) struct Walk<'a> {
     pub(super) space: &'a Space,
     pub(super) pfn_mask: u64,
@@ -139,18 +160,20 @@ impl<'a> Walk<'a> {
         patience: Patience,
     ) -> Result<Self> {
         let mm = space.raw();
-        // SAFETY: The structure is alive.
-        if !unsafe { c::c_mmget_not_zero(mm) } {
+        if space.users() == 0 {
             return Err(ESRCH);
         }
-        let locked = patience.acquire(
-            // SAFETY: We hold a user reference.
+        patience.acquire(
+            // SAFETY: The structure is alive.
             || unsafe { c::c_mmap_trylock(mm) },
-            // SAFETY: We hold a user reference.
+            // SAFETY: The structure is alive.
             || kernel::error::to_result(unsafe { c::c_mmap_lock_killable(mm) }),
-        );
-        // SAFETY: We own the user reference, which no `Walk` has taken over.
-        locked.inspect_err(|_| unsafe { c::c_mmput(mm) })?;
+        )?;
+        if space.users() == 0 {
+            // SAFETY: We have just taken the lock.
+            unsafe { c::c_mmap_unlock(mm) };
+            return Err(ESRCH);
+        }
         Ok(Self {
             space,
             // SAFETY: Reads a value that is fixed at boot.
@@ -179,11 +202,10 @@ impl<'a> Walk<'a> {
         self.area_from(address).filter(|(_, area)| area.range.start <= address)
     }
 
-    /// Whether a writer wants the lock, or only we keep the memory of an exited process from being freed.
+    /// Whether a writer wants the lock, or the process has exited and soon will.
     pub(super) fn contended(&self) -> bool {
-        let mm = self.space.raw();
         // SAFETY: The structure is alive.
-        unsafe { c::c_mmap_contended(mm) != 0 || c::c_mm_users(mm) == 1 }
+        self.space.users() == 0 || unsafe { c::c_mmap_contended(self.space.raw()) } != 0
     }
 
     /// Notes, under the page table lock, that TLBs may hold bits that an entry no longer has.
@@ -202,7 +224,7 @@ impl<'a> Walk<'a> {
 
     /// Whether a secondary MMU has accessed any of the 2^order pages at `address`.
     pub(super) fn young_elsewhere(&self, address: usize, order: u32) -> bool {
-        // SAFETY: We hold a user reference.
+        // SAFETY: The structure is alive, which is all that notifiers need.
         self.has_secondary_mmu && unsafe { c::c_test_young(self.space.raw(), address, order) } != 0
     }
 
@@ -210,7 +232,7 @@ impl<'a> Walk<'a> {
     pub(super) fn take_young_elsewhere(&self, address: usize, order: u32) -> bool {
         let end = address + (PAGE_SIZE << order);
         if self.left_young.get().1 != 0 {
-            // SAFETY: We hold a user reference, and the range is not empty.
+            // SAFETY: The structure is alive, and the range is not empty.
             return unsafe { c::c_clear_young(self.space.raw(), address, end) } != 0;
         }
         // Only a call that finds something young flushes, and one flush is enough for all.
@@ -221,11 +243,11 @@ impl<'a> Walk<'a> {
 
     pub(super) fn flush(&self) {
         if let (start, end @ 1..) = self.left_young.take() {
-            // SAFETY: We hold a user reference, and the range is not empty.
+            // SAFETY: The structure is alive, and the range is not empty.
             unsafe { c::c_clear_flush_young(self.space.raw(), start, end) };
         }
         if self.unflushed.replace(false) {
-            // SAFETY: We hold a user reference, and count as pending. Interrupts are on.
+            // SAFETY: The structure is alive, and we count as pending. Interrupts are on.
             unsafe {
                 c::c_flush_tlb(self.space.raw());
                 c::c_dec_flush_pending(self.space.raw());
@@ -266,11 +288,7 @@ impl<'a> Walk<'a> {
 impl Drop for Walk<'_> {
     fn drop(&mut self) {
         self.flush();
-        // SAFETY: We own the lock and the user reference. The put is asynchronous, so tearing down a
-        // process that exited meanwhile is not our work.
-        unsafe {
-            c::c_mmap_unlock(self.space.raw());
-            c::c_mmput(self.space.raw());
-        }
+        // SAFETY: We own the lock.
+        unsafe { c::c_mmap_unlock(self.space.raw()) }
     }
 }

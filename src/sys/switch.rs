@@ -127,8 +127,20 @@ fn fill<N>(transfer: &mut Transfer<N>, value: u64) -> bool {
 /// Moves those transfers of `group` that have an `address` and that `table` maps there, if it can.
 /// Those that were copied ahead are moved or discarded, and the others copied by the CPU. What it
 /// cannot handle it leaves as it is.
-#[inline(never)]
 pub(crate) fn switch<N>(
+    table: Table<'_>,
+    group: &mut [Transfer<N>],
+    address: impl Fn(&Transfer<N>) -> Option<usize>,
+) {
+    // Clearing the arrays for a whole group would cost a lone page a tenth of its move.
+    match group.len() {
+        ..=4 => switch_at_most::<N, 4>(table, group, address),
+        _ => switch_at_most::<N, SWITCH_PAGES>(table, group, address),
+    }
+}
+
+#[inline(never)]
+fn switch_at_most<N, const MOST: usize>(
     table: Table<'_>,
     group: &mut [Transfer<N>],
     address: impl Fn(&Transfer<N>) -> Option<usize>,
@@ -137,7 +149,7 @@ pub(crate) fn switch<N>(
     else {
         return;
     };
-    let mut claims = [Claim { index: 0, address: 0, entry: null_mut(), value: 0 }; SWITCH_PAGES];
+    let mut claims = [Claim { index: 0, address: 0, entry: null_mut(), value: 0 }; MOST];
     let found = group.iter().enumerate().filter_map(|(index, transfer)| {
         let address = address(transfer).filter(|address| area.range.contains(address))?;
         Some(Claim { index, address, entry: claim(&table, transfer, address)?, value: 0 })
@@ -184,12 +196,12 @@ pub(crate) fn switch<N>(
     drop(table);
     // SAFETY: The clock can be read, and a tracepoint may fire, in any context.
     unsafe { c::c_trace_switch(count as u64, ahead, c::c_clock_ns().saturating_sub(began_ns)) };
-    retire(claims, group);
+    retire::<N, MOST>(claims, group);
 }
 
 /// Unlocks the claimed folios. Of the pages that moved, lists the new frames and frees the old ones.
-fn retire<N>(claims: &[Claim], group: &mut [Transfer<N>]) {
-    let mut references = [[null_mut(); 2]; SWITCH_PAGES];
+fn retire<N, const MOST: usize>(claims: &[Claim], group: &mut [Transfer<N>]) {
+    let mut references = [[null_mut(); 2]; MOST];
     let mut moved = 0;
     for claim in claims {
         let transfer = &mut group[claim.index];

@@ -63,18 +63,6 @@ pub(crate) fn now_us() -> u64 {
     kernel::time::Ktime::ktime_get().to_ns().unsigned_abs() / 1000
 }
 
-/// The CPU time of the calling thread.
-pub(crate) fn cpu_us() -> u64 {
-    // SAFETY: The current task is alive.
-    unsafe { c::c_task_runtime_ns(c::c_current()) / 1000 }
-}
-
-/// Sets the calling thread's nice value.
-pub(crate) fn set_nice(nice: isize) {
-    // SAFETY: The current task is alive, and the kernel checks the range.
-    unsafe { c::c_set_nice(nice) }
-}
-
 /// Lets the freezer ask the calling kthread to stand still, as it does before a suspend.
 pub(crate) fn set_freezable() {
     // SAFETY: Changes only the current task's flags.
@@ -84,7 +72,7 @@ pub(crate) fn set_freezable() {
 /// Whether the freezer waits for the calling thread.
 pub(crate) fn is_freezing() -> bool {
     // SAFETY: The current task is alive.
-    unsafe { c::c_is_freezing() }
+    unsafe { c::c_task_is_freezing(c::c_current()) }
 }
 
 /// If so, sleeps until the thaw. Call it with no lock held.

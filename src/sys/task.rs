@@ -37,12 +37,6 @@ pub(crate) fn current_tenant() -> Option<TenantId> {
     (marks.target.load(Relaxed) == epoch).then_some(TenantId::PIDS)
 }
 
-/// Whether the CPUs are on more than one node.
-pub(crate) fn has_many_cpu_nodes() -> bool {
-    // SAFETY: Counts the bits of a static mask.
-    unsafe { c::c_cpu_nodes() > 1 }
-}
-
 /// An RCU read-side section, in which nothing may sleep.
 pub(crate) struct Rcu(PhantomData<*mut ()>);
 
@@ -130,7 +124,7 @@ impl<'a> TaskRef<'a> {
     /// # Safety
     ///
     /// `task` must be null, or meet the type's invariant.
-    unsafe fn new(task: *mut c::task_struct) -> Option<Self> {
+    pub(super) unsafe fn new(task: *mut c::task_struct) -> Option<Self> {
         NonNull::new(task).map(|task| Self(task, PhantomData))
     }
 
@@ -180,6 +174,31 @@ impl<'a> TaskRef<'a> {
     /// The CPU time that it has had up to the last tick.
     pub(crate) fn charged_ns(self) -> u64 {
         self.call(c::c_task_charged_ns)
+    }
+
+    /// That of the threads of its process that have exited.
+    pub(crate) fn exited_ns(self) -> u64 {
+        self.call(c::c_task_exited_ns)
+    }
+
+    /// Its CPU time up to now.
+    pub(crate) fn cpu_us(self) -> u64 {
+        self.call(c::c_task_runtime_ns) / 1000
+    }
+
+    /// Whether it is on a CPU, or waits for one.
+    pub(crate) fn is_running(self) -> bool {
+        self.call(c::c_task_is_running)
+    }
+
+    /// Whether the freezer waits for it.
+    pub(crate) fn is_freezing(self) -> bool {
+        self.call(c::c_task_is_freezing)
+    }
+
+    pub(crate) fn set_nice(self, nice: isize) {
+        // SAFETY: The task is not freed, and the kernel checks the range.
+        unsafe { c::c_set_nice(self.raw(), nice) }
     }
 
     /// When it started, on the monotonic clock.

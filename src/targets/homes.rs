@@ -3,9 +3,10 @@
 //! Finds the node where a process does its work, from the CPU time of its threads.
 
 use crate::sort::sort_by_key;
+use crate::sys::node;
 use crate::sys::system::{self, GFP_OPTIONAL};
-use crate::sys::task::{has_many_cpu_nodes, Rcu, TaskRef};
-use crate::units::{Node, NodeSet};
+use crate::sys::task::{Rcu, TaskRef};
+use crate::units::{Home, Node, NodeSet};
 use kernel::prelude::*;
 
 /// The least time between two readings, which bounds their cost.
@@ -14,6 +15,8 @@ const PERIOD_MS: u64 = 250;
 const HALF_LIFE_MS: u64 = 250;
 /// A thread that is new to us is credited with its mean load over so long: little, since it is a guess.
 const GUESS_MS: u64 = 5;
+/// A socket is a home too if it has had at least one in so many of the busiest one's CPU time.
+const LEAST_SHARE: u64 = 4;
 const NS_PER_MS: u64 = 1_000_000;
 
 /// A thread at the last reading.
@@ -32,7 +35,7 @@ pub(super) struct Homes {
 }
 
 fn matters(process: TaskRef<'_>) -> bool {
-    process.thread_count() > 1 && has_many_cpu_nodes()
+    process.thread_count() > 1 && node::sockets().has_many()
 }
 
 impl Homes {
@@ -57,11 +60,11 @@ impl Homes {
         Load { thread_id, charged_ns, recent_us }
     }
 
-    /// The node whose threads have lately had the most CPU time. A thread counts where it last ran.
+    /// A thread counts where it last ran.
     #[inline(never)]
-    pub(super) fn of(&self, process: TaskRef<'_>, rcu: &Rcu) -> Node {
+    pub(super) fn of(&self, process: TaskRef<'_>, rcu: &Rcu) -> Home {
         if !matters(process) {
-            return process.node();
+            return Home::at(process.node());
         }
         let (mut by_node, now_ms) = ([0u64; NodeSet::LIMIT as usize], system::now_ms());
         for thread in process.live_threads(rcu) {
@@ -70,7 +73,12 @@ impl Homes {
             }
         }
         let busy = by_node.iter().enumerate().filter(|(_, sum)| **sum > 0);
-        busy.max_by_key(|(_, sum)| **sum).map_or(process.node(), |(node, _)| Node(node as u16))
+        let Some((socket, most)) = busy.max_by_key(|(_, sum)| **sum) else {
+            return Home::at(process.node());
+        };
+        let socket = Node(socket as u16);
+        let near_most = |node: Node| LEAST_SHARE * by_node[usize::from(node.0)] >= *most;
+        Home { socket, others: node::sockets().without(NodeSet::of(socket)).filter(near_most) }
     }
 
     /// Takes a new reading of the threads of `processes`, if one is due. May sleep.

@@ -7,7 +7,7 @@ use crate::sys::space::{Patience, Space};
 use crate::sys::table::Region;
 use crate::sys::task::{Confinement, Rcu, Task, TaskRef};
 use crate::sysmon::memory;
-use crate::units::{Node, NodeSet, TenantId};
+use crate::units::{Home, NodeSet, Pfn, TenantId};
 use core::ops::Range;
 use kernel::prelude::*;
 
@@ -16,14 +16,13 @@ pub(crate) struct Process {
     /// One of its threads, which leads to the others.
     thread: Task,
     pub(crate) space: Space,
-    /// The node on which its threads have lately had the most CPU time.
-    pub(crate) home: Node,
+    pub(crate) home: Home,
     /// The innermost cgroup target that holds it.
     pub(crate) tenant: TenantId,
 }
 
 impl Process {
-    pub(super) fn of(thread: Task, home: Node, tenant: TenantId) -> Option<Self> {
+    pub(super) fn of(thread: Task, home: Home, tenant: TenantId) -> Option<Self> {
         Some(Self { space: Space::of(&thread)?, home, tenant, thread })
     }
 
@@ -56,12 +55,29 @@ impl AsRef<Space> for Process {
 }
 
 impl memory::Process for Process {
-    fn home(&self) -> Node {
+    fn home(&self) -> Home {
         self.home
     }
 
     fn tenant(&self) -> TenantId {
         self.tenant
+    }
+
+    fn root(&self) -> Pfn {
+        self.space.root()
+    }
+
+    fn progress(&self) -> Option<u64> {
+        let (rcu, mut threads) = (Rcu::lock(), 0);
+        let mut sum_ns = self.thread.get().exited_ns();
+        for thread in self.thread.get().live_threads(&rcu) {
+            // Its time is charged only at the next tick.
+            if thread.is_running() {
+                return None;
+            }
+            (threads, sum_ns) = (threads + 1, sum_ns.wrapping_add(thread.charged_ns()));
+        }
+        (self.space.users() == threads && !self.space.has_secondary_mmu()).then_some(sum_ns)
     }
 
     fn allowed_nodes(&self) -> NodeSet {

@@ -64,3 +64,17 @@ fn the_knobs_words_name_their_engines() {
     assert_eq!(["auto", "cpu", "dma"].map(named), engines.map(Some));
     assert_eq!(Engine::from_number(3), None);
 }
+
+#[test]
+fn dma_uses_the_channels_that_are_nearest_to_the_pages() {
+    let kept = |mut distances: [Option<Option<u32>>; 4]| {
+        memos_policy::migrate::engine::keep_nearest(&mut distances, |distance| *distance);
+        distances.map(|slot| slot.is_some())
+    };
+    assert_eq!(
+        kept([Some(Some(21)), Some(Some(10)), None, Some(Some(10))]),
+        [false, true, false, true]
+    );
+    assert_eq!(kept([Some(None), Some(Some(21)), None, None]), [false, true, false, false]);
+    assert_eq!(kept([Some(None), Some(None), None, None]), [true, true, false, false]);
+}

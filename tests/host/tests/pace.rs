@@ -87,6 +87,21 @@ fn idle_memory_adds_next_to_nothing_to_the_work() {
     assert!(instructions(160) < 2 * instructions(16));
 }
 
+#[test]
+fn a_new_hot_set_costs_the_same_however_much_is_hot_in_dram() {
+    let instructions = |settled_mib: u32| {
+        let (settled, new) = (0..settled_mib * MIB, 256 * MIB..260 * MIB);
+        let machine = Machine::new(settled.end + 8 * MIB);
+        machine.map(settled.clone(), DRAM).map(new.clone(), NVM);
+        machine.use_at(settled, |_| written(100.0)).run(3.0);
+        let before = machine.world().work.instructions();
+        assert_eq!(machine.use_at(new.clone(), |_| written(100.0)).run(2.0).in_dram(new), 100);
+        let work = machine.world().work.instructions() - before;
+        work
+    };
+    assert!(instructions(200) < 2 * instructions(20));
+}
+
 proptest! {
     #![proptest_config(seeded!(256))]
 

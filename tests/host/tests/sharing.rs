@@ -7,7 +7,7 @@ mod programs;
 use memos_policy::abi::knobs::Knob;
 use memos_policy::abi::tenant::Tenant;
 use memos_policy::model::Owner;
-use memos_policy::units::{Node, TenantId};
+use memos_policy::units::{Home, Node, NodeSet, TenantId};
 use programs::{written, Machine, DRAM, MIB, NVM};
 use std::ops::Range;
 
@@ -54,7 +54,7 @@ fn priority_decides_between_equally_hot_tenants() {
 fn case_28_a_busy_socket_does_not_take_the_whole_budget() {
     let machine = Machine::with(&[(128 * MIB).into(); 2], &[(Knob::RateLimitMibPerS, 16)]);
     let (large, small) = (0..128 * MIB, 128 * MIB..132 * MIB);
-    machine.world().describe(Owner { home: Node(1), ..Owner::new(1) });
+    machine.world().describe(Owner { home: Home::at(Node(1)), ..Owner::new(1) });
     machine.map(large.clone(), Node(2)).use_at(large.clone(), |_| written(1000.0));
     machine
         .map_folios(1, small.clone(), 1, Node(2))
@@ -62,4 +62,15 @@ fn case_28_a_busy_socket_does_not_take_the_whole_budget() {
         .run(1.0);
     assert!(small.into_iter().all(|id| machine.world().node(id) == Some(Node(1))));
     assert!(machine.in_dram(large) < 25);
+}
+
+#[test]
+fn a_process_on_two_sockets_gets_its_pages_on_the_one_that_they_are_nearer_to() {
+    // The slow node is next to the second socket.
+    for (others, socket) in [(NodeSet::default(), Node(0)), (NodeSet::of(Node(1)), Node(1))] {
+        let machine = Machine::with(&[(16 * MIB).into(); 2], &[]);
+        machine.world().describe(Owner { home: Home { socket: Node(0), others }, ..Owner::new(0) });
+        machine.map(FIRST, Node(2)).use_at(FIRST, |_| written(200.0)).run(1.0);
+        assert!(FIRST.into_iter().all(|id| machine.world().node(id) == Some(socket)));
+    }
 }

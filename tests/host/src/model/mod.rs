@@ -150,8 +150,8 @@ impl<W: Workload> Memory for Model<W> {
         self.world.borrow().cached(pfn)
     }
 
-    fn nearest(from: Node, nodes: NodeSet) -> Option<Node> {
-        nodes.nodes().min_by_key(|node| node.0.abs_diff(from.0))
+    fn distance(from: Node, to: Node) -> u32 {
+        from.0.abs_diff(to.0).into()
     }
 }
 
@@ -227,6 +227,19 @@ impl<W: Workload> Machine for Model<W> {
 
     fn count(&self, counter: Counter, amount: u64) {
         self.counters[counter as usize].set(self.counted(counter) + amount);
+    }
+
+    fn on_sockets<T: Send>(
+        &self,
+        nodes: NodeSet,
+        work: impl Fn(&Self, Node) -> T + Sync,
+        collect: impl FnMut(T),
+    ) {
+        nodes.nodes().map(|node| work(self, node)).for_each(collect);
+    }
+
+    fn round<T>(&self, _: &Settings, body: impl FnOnce() -> T) -> T {
+        body()
     }
 
     fn mover<'a>(

@@ -9,7 +9,7 @@ use crate::abi::tenant::Tenant;
 use crate::sysmon::marks::{self, Use, Witness};
 use crate::sysmon::memory::{self, Access, Cached, Folio, Kind, Shadow};
 use crate::sysmon::page::PageState;
-use crate::units::{Channel, Node, NodeSet, Pfn, TenantId, Tiers, TABLE_PAGES};
+use crate::units::{Channel, Home, Node, NodeSet, Pfn, TenantId, Tiers, TABLE_PAGES};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -25,7 +25,7 @@ pub struct Owner {
     /// Its number.
     pub id: u32,
     /// Where it runs.
-    pub home: Node,
+    pub home: Home,
     /// Its tenant, if it is a target.
     pub tenant: Option<TenantId>,
     /// Its memory policy.
@@ -35,13 +35,22 @@ pub struct Owner {
 impl Owner {
     /// A pid target on the first node.
     pub fn new(id: u32) -> Self {
-        Self { id, home: Node(0), tenant: Some(TenantId::PIDS), allowed: NodeSet::ALL }
+        Self { id, home: Home::default(), tenant: Some(TenantId::PIDS), allowed: NodeSet::ALL }
     }
 }
 
 impl memory::Process for Owner {
-    fn home(&self) -> Node {
+    fn home(&self) -> Home {
         self.home
+    }
+
+    /// The model keeps no word for it, so no process counts as asleep.
+    fn root(&self) -> Pfn {
+        Pfn(usize::MAX)
+    }
+
+    fn progress(&self) -> Option<u64> {
+        None
     }
 
     fn tenant(&self) -> TenantId {
@@ -234,7 +243,7 @@ impl World {
     /// Makes a base page where Linux would for `owner`: on its node, or else on the slow one.
     pub fn allocate(&mut self, id: PageId, kind: Kind, owner: u32) -> bool {
         let Owner { home, tenant, .. } = self.owner(owner);
-        let near = self.create(id, 1, kind, home);
+        let near = self.create(id, 1, kind, home.socket);
         if !near && !self.create(id, 1, kind, self.slow_node()) {
             return false;
         }
@@ -347,13 +356,6 @@ impl World {
     pub fn touch(&self, id: PageId, access: Access) {
         if let Some((table, slot)) = self.pages.get(id as usize).and_then(|page| page.place) {
             self.tables[table as usize].touch(slot.into(), access);
-        }
-    }
-
-    /// Uses whatever `owner` maps at a page.
-    pub fn touch_at(&self, owner: u32, virtual_page: usize, access: Access) {
-        if let Some(table) = self.regions.get(&(owner, virtual_page / TABLE_PAGES)) {
-            self.tables[*table].touch(virtual_page % TABLE_PAGES, access);
         }
     }
 
