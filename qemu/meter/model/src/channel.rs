@@ -7,6 +7,14 @@ use crate::{Medium, LINE_BYTES, PAGE_BYTES};
 
 pub const BANKS: usize = 32;
 
+/// The bank of a line, and its row. The bank is address bits 12-14, 20 and 21. The lowest of those is
+/// just above the page, so a row is a page.
+#[inline(always)]
+pub fn locate(line: u32) -> (usize, u32) {
+    let page = line / (PAGE_BYTES / LINE_BYTES) as u32;
+    ((page & 0b111 | page >> 5 & 0b11000) as usize, page)
+}
+
 #[derive(Clone, Copy, Default)]
 struct Bank {
     row: Option<u32>,
@@ -63,9 +71,7 @@ impl Channel {
     /// Opens the line's row and moves the line. Returns the bank, and when it began.
     #[inline(always)]
     fn transfer(&mut self, line: u32, now: u64, counts: &mut ChannelCounts) -> (&mut Bank, u64) {
-        let page = line / (PAGE_BYTES / LINE_BYTES) as u32;
-        // Address bits 12-14, 20 and 21. The lowest is just above the page, so a row is a page.
-        let index = (page & 0b111 | page >> 5 & 0b11000) as usize;
+        let (index, page) = locate(line);
         let bank = &mut self.banks[index];
         let mut start = now.max(bank.free_at);
         let opening = match bank.row.replace(page) {

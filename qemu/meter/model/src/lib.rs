@@ -4,17 +4,22 @@
 
 mod cache;
 mod channel;
+mod controller;
 mod counts;
 pub mod mark;
 mod memory;
 mod meter;
+mod overlap;
 mod parameters;
 mod report;
 mod tlb;
 
 pub use cache::{Cache, Lookup};
+pub use channel::locate;
+pub use controller::{Controller, BUFFERED_WRITES};
 pub use counts::picoseconds;
 pub use meter::{Event, Meter, Transfer};
+pub use overlap::CoreFigures;
 pub use parameters::{Medium, Parameters};
 pub use report::{ChannelFigures, Figures, Report};
 pub use tlb::Tlb;

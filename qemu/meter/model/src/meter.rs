@@ -7,6 +7,7 @@
 use crate::cache::{Cache, Lookup};
 use crate::counts::{picoseconds, ChannelCounts, Counts};
 use crate::memory::{channel_of, Memory};
+use crate::overlap::{overlap, Start, Stream};
 use crate::parameters::{CXL, DRAM};
 use crate::{Figures, Medium, Parameters, Report, LINE_BYTES};
 
@@ -59,6 +60,10 @@ pub struct Meter {
     others: [Memory; 2],
     other_totals: [[ChannelCounts; 2]; 2],
     log: Option<Vec<Transfer>>,
+    /// With `overlap`, by lane: its private caches unless it is running, and its requests.
+    lanes: Vec<(Core, Stream)>,
+    /// The time without stalls that the streams have been given.
+    streamed_ps: u64,
     now_ps: u64,
     vcpu: usize,
     lane: usize,
@@ -87,6 +92,11 @@ impl Meter {
             others: OTHERS.map(|(_, slow)| Memory::new(p, &slow)),
             other_totals: Default::default(),
             log: None,
+            lanes: (p.overlap != 0)
+                .then(|| (Core::new(p), Stream::default()))
+                .into_iter()
+                .collect(),
+            streamed_ps: 0,
             now_ps: 0,
             vcpu: 0,
             lane: 0,
@@ -116,13 +126,35 @@ impl Meter {
     pub fn switch_lane(&mut self, lane: usize) {
         self.book();
         self.by_lane.resize(self.by_lane.len().max(lane + 1), Counts::default());
+        if !self.lanes.is_empty() {
+            self.stream();
+            let new = || (Core::new(&self.parameters), Stream::default());
+            self.lanes.resize_with(self.by_lane.len(), new);
+            std::mem::swap(&mut self.core, &mut self.lanes[self.lane].0);
+            std::mem::swap(&mut self.core, &mut self.lanes[lane].0);
+        }
         self.lane = lane;
+    }
+
+    /// So many of the lane's instructions were not the kernel's.
+    pub fn count_user_instructions(&mut self, instructions: u64) {
+        self.stream().into_iter().for_each(|stream| stream.user_instructions += instructions);
+    }
+
+    /// The running lane's, brought up to now.
+    #[inline]
+    fn stream(&mut self) -> Option<&mut Stream> {
+        let (_, stream) = self.lanes.get_mut(self.lane)?;
+        let busy_ps = self.now_ps - self.memory.stalled_ps;
+        stream.work(busy_ps - std::mem::replace(&mut self.streamed_ps, busy_ps));
+        Some(stream)
     }
 
     /// What follows is booked to a new lap.
     pub fn begin_lap(&mut self) {
         self.book();
         self.by_lap.push(Counts::default());
+        self.lanes.iter_mut().for_each(|(_, stream)| stream.begin_lap());
     }
 
     #[inline(always)]
@@ -175,6 +207,10 @@ impl Meter {
 
     pub fn report(&mut self) -> Report {
         self.book();
+        self.stream();
+        let streams: Vec<_> = self.lanes.iter().map(|(_, stream)| stream).collect();
+        let cores = |slow, start| overlap(&self.parameters, slow, &streams, start);
+        let whole: fn(&Stream) -> Start = |_| Start::default();
         let mut total = Counts::default();
         self.by_vcpu.iter().for_each(|counts| total.add(counts));
         let figures = |counts: &Counts| Figures::new(counts, &self.parameters);
@@ -188,6 +224,9 @@ impl Meter {
         });
         Report {
             repriced: repriced.collect(),
+            cores: cores(&self.parameters.slow, whole),
+            cores_if_dram: cores(&DRAM, whole),
+            cores_in_last_lap: cores(&self.parameters.slow, Stream::last_lap),
             version: Report::VERSION,
             parameters: self.parameters.clone(),
             total: figures(&total),
@@ -222,6 +261,10 @@ impl Meter {
         let Lookup::Miss(victim) = self.core.l2.access(line, write) else { return };
         self.open.l2_misses += 1;
         self.now_ps += self.costs.l3;
+        if let Some(stream) = self.stream() {
+            stream.request(line, false);
+            victim.into_iter().for_each(|victim| stream.request(victim, true));
+        }
         self.access_l3(line, false);
         if let Some(victim) = victim.filter(|victim| !self.l3.absorb(*victim)) {
             self.access_l3(victim, true);

@@ -66,6 +66,9 @@ pub struct Parameters {
     pub write_queue_ns: f64,
     /// The share of the cells' mean lifetime that wear levelling reaches.
     pub levelling: f64,
+    /// Unless 0, each lane is also modelled as a core of its own, which runs beside the others.
+    #[serde(default)]
+    pub overlap: u8,
     pub fast: Medium,
     pub slow: Medium,
 }
@@ -84,6 +87,7 @@ impl Default for Parameters {
             trap_ns: 200.0,
             write_queue_ns: 1000.0,
             levelling: 0.95,
+            overlap: 0,
             fast: DRAM,
             slow: Medium { mib: 2048, ..NVM },
         }

@@ -3,7 +3,7 @@
 //! The figures that follow from the counts, as JSON and as text.
 
 use crate::counts::{ChannelCounts, Counts};
-use crate::{Medium, Parameters, LINE_BYTES};
+use crate::{CoreFigures, Medium, Parameters, LINE_BYTES};
 use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -23,6 +23,14 @@ pub struct Report {
     /// The total as it would be under the profiles `dram` and `cxl`, with the same placement.
     #[serde(default)]
     pub repriced: BTreeMap<String, Figures>,
+    /// With `overlap`: the lanes as cores that run side by side; the same if the slow node were DRAM;
+    /// and the same for the last lap alone.
+    #[serde(default)]
+    pub cores: Vec<CoreFigures>,
+    #[serde(default)]
+    pub cores_if_dram: Vec<CoreFigures>,
+    #[serde(default)]
+    pub cores_in_last_lap: Vec<CoreFigures>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -184,6 +192,9 @@ impl fmt::Display for Report {
             write!(f, "\n{name:24}")?;
             columns.iter().try_for_each(|(_, rows)| write!(f, "{:>13}", rows[index].1))?;
         }
-        Ok(())
+        self.cores.iter().enumerate().try_for_each(|(lane, core)| {
+            let CoreFigures { time_s, llc_misses, read_latency_ns, .. } = core;
+            write!(f, "\nlane {lane} as a core: {time_s:.4} s, {llc_misses} LLC misses of {read_latency_ns:.1} ns")
+        })
     }
 }

@@ -236,3 +236,31 @@ fn a_bad_setting_is_refused_by_name() {
     }
     assert_eq!(Parameters::with(["slow.twr_ns=300"]).unwrap().slow.twr_ns, 300.0);
 }
+
+#[test]
+fn lanes_that_overlap_wait_for_each_other_only_in_the_same_bank() {
+    let second_lane = |address| {
+        let meter = &mut meter(&["overlap=1"]);
+        meter.access(0, false);
+        meter.switch_lane(1);
+        meter.access(address, false);
+        meter.report().cores[1].time_s * 1e9
+    };
+    // Both reach the queues at 14 ns, and the first lane's command follows at 24.
+    assert_close(second_lane(4 * KIB), 24.0 + 5.0 + 15.0);
+    assert_close(second_lane(SAME_BANK), 24.0 + 5.0 + 20.0 + 15.0);
+}
+
+#[test]
+fn the_last_lap_of_a_core_finds_the_cache_and_the_rows_as_the_first_left_them() {
+    let meter = &mut meter(&["overlap=1"]);
+    meter.access(0, false);
+    meter.count_user_instructions(7);
+    meter.begin_lap();
+    meter.access(64, false);
+    meter.count_user_instructions(3);
+    let report = meter.report();
+    let (whole, lap) = (&report.cores[0], &report.cores_in_last_lap[0]);
+    assert_eq!((whole.llc_misses, lap.llc_misses, lap.user_instructions), (2, 1, 3));
+    assert_close(lap.time_s * 1e9, 14.0 + 15.0);
+}

@@ -29,6 +29,8 @@ static ID: AtomicU64 = AtomicU64::new(0);
 static SESSION: AtomicPtr<Session> = AtomicPtr::new(std::ptr::null_mut());
 /// Executed since the last callback. Translated code adds to it directly.
 static INSTRUCTIONS: AtomicU64 = AtomicU64::new(0);
+/// Those outside the kernel since the last mark, if lanes overlap.
+static USER_INSTRUCTIONS: AtomicU64 = AtomicU64::new(0);
 /// Until the first start mark nothing else is watched, and the guest runs at full speed.
 static MEASURING: AtomicBool = AtomicBool::new(false);
 static VCPU_THREAD: OnceLock<ThreadId> = OnceLock::new();
@@ -84,6 +86,9 @@ unsafe extern "C" fn accessed_anew(vcpu: c_uint, info: qemu_plugin_meminfo_t, at
 unsafe extern "C" fn executed(vcpu: c_uint, special: *mut c_void) {
     // SAFETY: `translated` leaked this `Special`, and this is a callback of the vCPU thread.
     let (special, session) = unsafe { (*special.cast::<Special>(), session(vcpu)) };
+    if matches!(special, Special::Mark(_)) {
+        session.count_user_instructions(USER_INSTRUCTIONS.swap(0, Relaxed));
+    }
     session.execute(special).unwrap_or_else(|error| fail(error));
     // Only once: QEMU 7.2 can use freed memory callbacks after it drops instrumented code.
     if !MEASURING.load(Relaxed) {
@@ -106,6 +111,11 @@ unsafe extern "C" fn translated(_: qemu_plugin_id_t, block: *mut qemu_plugin_tb)
         if measuring {
             let (add, counter) = (QEMU_PLUGIN_INLINE_ADD_U64, INSTRUCTIONS.as_ptr().cast());
             qemu_plugin_register_vcpu_tb_exec_inline(block, add, counter, count as u64);
+            if (*SESSION.load(Relaxed)).overlaps() && qemu_plugin_tb_vaddr(block).cast_signed() >= 0
+            {
+                let counter = USER_INSTRUCTIONS.as_ptr().cast();
+                qemu_plugin_register_vcpu_tb_exec_inline(block, add, counter, count as u64);
+            }
         }
         for instruction in (0..count).map(|index| qemu_plugin_tb_get_insn(block, index)) {
             let (bytes, flags) = (qemu_plugin_insn_data(instruction), QEMU_PLUGIN_CB_NO_REGS);

@@ -5,7 +5,7 @@
 use crate::linux::Symbols;
 use crate::machine::{self, Ram};
 use crate::recorder::Recorder;
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use memos_meter::mark::Mark;
 use memos_meter::{Event, Meter, Parameters, Tlb, SLOW_BASE};
 use std::fs::File;
@@ -76,6 +76,10 @@ impl Session {
             Err(_) => None,
         };
         let parameters = Parameters::with(settings)?;
+        ensure!(
+            parameters.overlap == 0 || vcpus == 1,
+            "overlap makes cores of the lanes, and needs one CPU"
+        );
         Ok(Self {
             report,
             trace,
@@ -99,6 +103,14 @@ impl Session {
             self.meter.switch_vcpu(vcpu);
             self.root = None;
         }
+    }
+
+    pub fn overlaps(&self) -> bool {
+        self.parameters.overlap != 0
+    }
+
+    pub fn count_user_instructions(&mut self, instructions: u64) {
+        self.meter.count_user_instructions(instructions);
     }
 
     /// Handles an access that takes no time and is no news. For any other it changes nothing.
