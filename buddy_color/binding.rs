@@ -64,18 +64,9 @@ impl ColourSet {
         self.slabs & one.slabs != 0 && self.banks & one.banks != 0
     }
 
-    /// The other colours in rings of growing distance: the banks next to its own, then the slabs.
-    pub fn neighbours(self, geometry: &Geometry) -> impl Iterator<Item = Self> {
-        let all = Self::all(geometry);
-        let edge = |set: u64, all: u64| (set << 1 | set >> 1) & all & !set;
-        let (mut covered, mut by_bank) = (self, false);
-        core::iter::from_fn(move || {
-            let (slabs, banks) = (edge(covered.slabs, all.slabs), edge(covered.banks, all.banks));
-            by_bank = banks != 0 && (slabs == 0 || !by_bank);
-            let ring = if by_bank { Self { banks, ..covered } } else { Self { slabs, ..covered } };
-            covered = Self { slabs: covered.slabs | ring.slabs, banks: covered.banks | ring.banks };
-            (ring.slabs != 0).then_some(ring)
-        })
+    /// The other colours, in rings of growing distance.
+    pub fn neighbours(self, geometry: &Geometry) -> Rings {
+        Rings { all: Self::all(geometry), covered: self, by_bank: false }
     }
 
     /// The share of the banks for thread number `thread` of `threads`, with every slab.
@@ -83,6 +74,33 @@ impl ColourSet {
         let shares = threads.clamp(1, geometry.banks());
         let banks = (thread % shares..geometry.banks()).step_by(shares);
         Self { banks: banks.fold(0, |set, bank| set | 1 << bank), ..Self::all(geometry) }
+    }
+}
+
+/// The colours around a set: the banks next to its own, then the slabs, and so on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rings {
+    all: ColourSet,
+    covered: ColourSet,
+    by_bank: bool,
+}
+
+impl Iterator for Rings {
+    type Item = ColourSet;
+
+    fn next(&mut self) -> Option<ColourSet> {
+        let Self { all, covered, by_bank } = *self;
+        let edge = |set: u64, all: u64| (set << 1 | set >> 1) & all & !set;
+        let (slabs, banks) = (edge(covered.slabs, all.slabs), edge(covered.banks, all.banks));
+        self.by_bank = banks != 0 && (slabs == 0 || !by_bank);
+        let ring = if self.by_bank {
+            ColourSet { banks, ..covered }
+        } else {
+            ColourSet { slabs, ..covered }
+        };
+        self.covered =
+            ColourSet { slabs: covered.slabs | ring.slabs, banks: covered.banks | ring.banks };
+        (ring.slabs != 0).then_some(ring)
     }
 }
 

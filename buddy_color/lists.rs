@@ -9,7 +9,7 @@
 //! split or merged again at once. So the newest block of each order and mobility waits in a slot,
 //! and only learns its colour when it is pushed out or someone searches.
 
-use super::binding::ColourSet;
+use super::binding::{ColourSet, Rings};
 use super::geometry::{Bank, Colour, Geometry, Slab, MOST_VALUES, ORDERS};
 use crate::heap::{filled, Array, NoMemory};
 use crate::units::{bits, Pfn};
@@ -21,6 +21,9 @@ const FIRST_BLOCK: usize = ORDERS * MOST_VALUES * MOST_VALUES * LISTS_PER_CLASS;
 
 /// In place of a first block: the list is empty, and a search that it disappointed is remembered.
 const MISSED: u32 = 1;
+
+/// For a larger block, forgetting all that was exhausted is quicker than working out its colours.
+const MOST_REPLENISHED_ORDER: usize = 4;
 
 /// A slot that holds no block.
 const VACANT: Pfn = Pfn(usize::MAX);
@@ -93,9 +96,10 @@ pub struct ColourLists {
     /// Whether a block was added since the last search.
     added: bool,
     /// By slab, the banks that searches found no frame in. That holds until a list that they
-    /// [`MISSED`] is `replenished`, however many other blocks come and go.
+    /// [`MISSED`] gets a block, however many other blocks come and go.
     exhausted: Array<u64>,
-    replenished: bool,
+    /// The set that a search last went beyond, and its rings from the first that is not exhausted.
+    beside: (ColourSet, Rings),
 }
 
 #[inline]
@@ -117,7 +121,7 @@ impl ColourLists {
             slots: [[VACANT; LISTS_PER_CLASS]; ORDERS],
             added: false,
             exhausted: filled(0, MOST_VALUES)?,
-            replenished: false,
+            beside: Default::default(),
         })
     }
 
@@ -168,9 +172,23 @@ impl ColourLists {
             let class = geometry.classes(geometry.colour(block.first))[block.order];
             let list = list(class, block.mobility);
             if self.heads[list] == MISSED {
-                (self.heads[list], self.replenished) = (0, true);
+                self.heads[list] = 0;
+                self.replenish(geometry, block);
             }
             self.push(links, list, block.first);
+        }
+    }
+
+    /// Forgets that the colours of `block` were exhausted.
+    #[cold]
+    fn replenish(&mut self, geometry: &Geometry, block: Block) {
+        self.beside = Default::default();
+        if block.order > MOST_REPLENISHED_ORDER {
+            return self.exhausted.fill(0);
+        }
+        for frame in block.first.0..block.first.0 + (1 << block.order) {
+            let colour = geometry.colour(Pfn(frame));
+            self.exhausted[geometry.slab(colour).index()] &= !(1 << geometry.bank(colour).index());
         }
     }
 
@@ -214,9 +232,6 @@ impl ColourLists {
                     self.enlist(geometry, links, Block { first, order, mobility });
                 }
             }
-        }
-        if core::mem::take(&mut self.replenished) {
-            self.exhausted.fill(0);
         }
         self.added = false;
     }
@@ -288,6 +303,25 @@ impl ColourLists {
                 }
             }
             (slab, banks) = ((next_slab + slabs.next()?) % MOST_VALUES, set.banks);
+        }
+    }
+
+    /// The same for the nearest colour outside `set`, in which a search has just failed.
+    pub fn find_beside(
+        &mut self,
+        geometry: &Geometry,
+        set: ColourSet,
+        last: &mut (Slab, Bank),
+    ) -> Option<Pick> {
+        if self.beside.0 != set {
+            self.beside = (set, set.neighbours(geometry));
+        }
+        loop {
+            let mut rings = self.beside.1;
+            if let Some(pick) = self.find_next(geometry, rings.next()?, last) {
+                return Some(pick);
+            }
+            self.beside.1 = rings;
         }
     }
 

@@ -27,7 +27,8 @@ impl Level {
     pub const UNUSED: Self = Self(3);
     /// What a page had before its first pass.
     pub const NEW: Self = Self(4);
-    const LEAST_VALUED: u8 = 5;
+    /// The number of the first level that has a value.
+    pub const LEAST_VALUED: u8 = 5;
     const LEAST_BITS: u32 = 5;
 
     #[inline(always)]
@@ -114,13 +115,13 @@ impl Prices {
     /// The level of a page, given whether its table is in use.
     #[inline(always)]
     pub fn level(&self, state: PageState, beside_use: bool) -> Level {
-        match (state.age(), self.value(state)) {
-            (Age::Idle, _) => Level::IDLE,
-            (Age::Unseen | Age::New, _) => Level::NEW,
-            (_, 0) if beside_use => Level::UNUSED,
-            (_, 0) if state.heat() > 0 => Level::YOUNG,
-            (_, 0) => Level::LONELY,
-            (_, ns) => Level::of_value(ns),
+        match state.age() {
+            Age::Idle => Level::IDLE,
+            Age::Unseen | Age::New => Level::NEW,
+            _ if state.has_credit() => Level::of_value(self.value(state)),
+            _ if beside_use => Level::UNUSED,
+            _ if state.heat() > 0 => Level::YOUNG,
+            _ => Level::LONELY,
         }
     }
 

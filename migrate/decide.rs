@@ -13,6 +13,7 @@ use super::ledger::{slot, Arena, Histogram};
 use crate::heap::{filled, Array, NoMemory};
 use crate::list::List;
 use crate::sort::sort_by_key;
+use crate::tuning::BATCH_PAGES;
 use crate::units::{Channel, TenantId};
 
 /// Why a page moves.
@@ -72,7 +73,8 @@ pub struct Plan {
     pub pending_ns: u64,
     /// What the promotions save in a pass.
     pub saved_ns: u64,
-    /// Whether a bid or a ceiling wants more frames than were offered.
+    /// Whether frames will have to be taken from pages in use: hardly any others are left, or a bid or
+    /// a ceiling wants more.
     pub lacking: bool,
 }
 
@@ -141,12 +143,11 @@ pub fn decide(facts: &Facts<'_>) -> Result<Plan, NoMemory> {
         _ => 0,
     });
     auction.quote(&bids);
-    auction.plan.lacking = auction.plan.quotes.iter().any(|quote| quote.outbid > 0)
-        || facts
-            .ledger
-            .accounts
-            .iter()
-            .any(|account| auction.claims.above_ceiling(account.tenant) > 0);
+    auction.plan.lacking = auction.lacks_frames();
+    if !facts.deep && auction.exceeds_ceiling() {
+        // Only a deep pass finds the pages that have to leave, so one is due at once.
+        auction.plan.pending_ns = u64::MAX;
+    }
     Ok(auction.plan)
 }
 
@@ -238,6 +239,25 @@ impl Auction<'_> {
                 self.plan.saved_ns.saturating_add(bid.pass_ns.saturating_mul(pages));
             self.book(bid, Move::Promote, pages);
         }
+    }
+
+    fn lacks_frames(&self) -> bool {
+        let cheap = |arena: Arena| {
+            let valueless = |offer: &&Lot| {
+                offer.arena == arena && offer.level.is_some_and(|level| level.value_ns() == 0)
+            };
+            self.spare[arena.index()]
+                + self.offers.iter().filter(valueless).map(|offer| offer.pages).sum::<u64>()
+        };
+        let ledger = self.facts.ledger;
+        ledger.arenas().any(|(_, arena)| !arena.hugetlb && cheap(arena) < BATCH_PAGES as u64)
+            || self.plan.quotes.iter().any(|quote| quote.outbid > 0)
+            || self.exceeds_ceiling()
+    }
+
+    fn exceeds_ceiling(&self) -> bool {
+        let mut accounts = self.facts.ledger.accounts.iter();
+        accounts.any(|account| self.claims.above_ceiling(account.tenant) > 0)
     }
 
     /// Sums up the `bids` that are left.

@@ -5,7 +5,7 @@
 use super::cost::{Level, Prices};
 use super::hotness_list::Marked;
 use super::review::{Block, Owners};
-use crate::sysmon::memory::{Cell, Entry, Memory, Process, Region, Shadow, Table};
+use crate::sysmon::memory::{Cell, Cursor, Entry, Memory, Process, Region, Shadow, Table};
 use crate::sysmon::page::{Age, PageState, Stamp, Tag};
 use crate::sysmon::pass::{Freedom, Holder, Pass, Sighting};
 use crate::sysmon::table::{Reuse, Summary, TableState};
@@ -30,6 +30,10 @@ pub(super) struct Glimpse {
 pub(super) trait Picker {
     /// Whether a table with this summary may hold a page that it wants.
     fn wants_table(&self, summary: &Summary) -> bool;
+    /// Whether it may want a page on `channel` that has credit.
+    fn wants_valued(&self, _channel: Channel) -> bool {
+        true
+    }
     /// Whether it may want a page. Most are turned away by this, without a look at their folio.
     /// A no is final for the round.
     fn wants(&self, page: Glimpse) -> bool;
@@ -66,8 +70,11 @@ impl<M: Memory> Gather<'_, M> {
             Tag::Plain(node) => Some(node),
             _ => node,
         };
-        let (level, in_stream) = (self.prices.level(state, table.was_used()), table.thrashing());
         let channel = node.and_then(|node| self.pass.tiers.channel(node));
+        if channel.is_some_and(|channel| state.has_credit() && !picker.wants_valued(channel)) {
+            return None;
+        }
+        let (level, in_stream) = (self.prices.level(state, table.was_used()), table.thrashing());
         let wanted = picker.wants(Glimpse { state, level, in_stream, channel });
         *refused = if wanted { *refused } else { state };
         wanted.then_some(level)
@@ -120,9 +127,9 @@ impl<M: Memory> Gather<'_, M> {
                     in_stream: state.thrashing(),
                 };
                 // The tail pages of a folio are unseen, so its first page stands for it.
-                let mut refused = Refused::default();
+                let (mut refused, mut cursor) = (Refused::default(), Cursor::new(shadow));
                 for entry in table.entries(0..TABLE_PAGES, false) {
-                    let Some(cell) = shadow.cell(entry.pfn()) else { continue };
+                    let Some(cell) = cursor.cell(entry.pfn()) else { continue };
                     let seen = cell.page();
                     let Some(level) = self.level(picker, &mut refused, seen, state, None) else {
                         continue;

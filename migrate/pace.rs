@@ -9,8 +9,8 @@
 
 use crate::abi::knobs::{Knob, Settings};
 use crate::tuning::{
-    BUSY_REST_MS, LONG_WINDOWS, MOST_DOUBT, MOST_SHARPNESS, OVERLOOKED, PATIENCE, PROBE_GAP_MS,
-    REST_GROWTH,
+    BUSY_REST_MS, CALM_PROBES, LONG_WINDOWS, MOST_DOUBT, MOST_SHARPNESS, OVERLOOKED, PATIENCE,
+    PROBE_GAP_MS, PROBE_HASTE, REST_GROWTH,
 };
 
 /// How a pass and its round went.
@@ -48,6 +48,8 @@ pub struct Pace {
     alarm_ns: u64,
     /// The wake-ups since pages last moved to any effect.
     doubt: u32,
+    /// How long ago that was, or that many pages were born on the slow tier.
+    calm_ms: u64,
     probe_cpu_us: u64,
 }
 
@@ -73,9 +75,12 @@ impl Pace {
         interval << (doublings * long.saturating_sub(sample) / long)
     }
 
-    /// How long to wait between two probes, which have a CPU budget of their own.
+    /// How long to wait between two probes, which have a CPU budget of their own. One change is
+    /// often followed by another, so for a while after it they may overdraw that.
     pub fn probe_gap_ms(&self, settings: &Settings) -> u64 {
-        (self.probe_cpu_us / settings.divisor(Knob::SampleCpuPermille)).max(PROBE_GAP_MS)
+        let affordable_ms = self.probe_cpu_us / settings.divisor(Knob::SampleCpuPermille);
+        let hasty_ms = (self.calm_ms / CALM_PROBES).max(affordable_ms / PROBE_HASTE);
+        affordable_ms.min(hasty_ms).max(PROBE_GAP_MS)
     }
 
     /// Goes back to the fastest pace, because the settings or the targets changed.
@@ -100,9 +105,10 @@ impl Pace {
     pub fn passed(&mut self, settings: &Settings, outlook: Outlook) {
         let Outlook { pass_ms, pass_ns, pending_ns, slow_ns, saved_ns, .. } = outlook;
         let pending_ns = pending_ns.saturating_add(saved_ns / OVERLOOKED);
-        self.alarm_ns = pass_ns / PATIENCE;
+        self.alarm_ns = pass_ns / 2;
+        self.calm_ms = if outlook.newborn_ns > pass_ns { 0 } else { self.calm_ms + pass_ms };
         if saved_ns > slow_ns / 4 {
-            self.doubt = 0;
+            (self.doubt, self.calm_ms) = (0, 0);
             self.usual_ns = self
                 .usual_ns
                 .map(|ns| ns.saturating_mul(slow_ns.saturating_sub(saved_ns)) / slow_ns.max(1));
@@ -113,16 +119,14 @@ impl Pace {
             None => self.sharpness,
         };
 
-        let grown_ms = self.rest_ms.max(settings.divisor(Knob::SampleIntervalMs))
-            * REST_GROWTH[usize::from(!outlook.undecided)];
+        let grown_ms = self.rest_ms.max(settings.divisor(Knob::SampleIntervalMs)) * REST_GROWTH;
         let due_ms = (PATIENCE * pass_ns).saturating_mul(pass_ms) / pending_ns.max(1);
-        // A pass that a burst of new pages woke has only armed them, so the next follows at once.
-        let burst = self.rest_ms == 0 && outlook.newborn_ns > PATIENCE * pass_ns;
-        let grown_ms = if burst { 1 } else { grown_ms };
+        // A pass that found a burst of new pages has only armed them, so the next follows at once.
+        let grown_ms = if outlook.newborn_ns > PATIENCE * pass_ns { 1 } else { grown_ms };
         let affordable_ms = outlook.cpu_us / settings.divisor(Knob::SampleCpuPermille);
         let longest_ms = match u64::from(settings.get(Knob::MaxBackoffMs)) {
             ms if outlook.busy => ms.min(BUSY_REST_MS),
-            ms if ms == 0 || outlook.undecided || saved_ns > slow_ns / PATIENCE => ms,
+            ms if ms == 0 || outlook.undecided || saved_ns > pass_ns => ms,
             ms => ms.max(affordable_ms.min(idle_period_ms(settings))),
         };
         self.rest_ms = grown_ms.min(longest_ms).min(if pending_ns > 0 { due_ms } else { u64::MAX });

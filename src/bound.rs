@@ -31,8 +31,10 @@ const CURSOR: usize = 3;
 /// gave, and not the thread's own wish.
 const PARTITION: u64 = 4;
 const CURSOR_BITS: u32 = 16;
-/// How long a drain of the per-CPU lists is taken to hold, unless a bound task frees a frame.
-const DRAIN_GAP_MS: u64 = 250;
+/// The per-CPU lists are drained at most once in so long,
+const DRAIN_GAP_MS: u64 = 1_000;
+/// unless bound tasks have freed so many frames of their colours.
+const DRAIN_FRAMES: u64 = 32;
 
 /// Binds the calling thread, or unbinds it if nothing is asked for.
 pub(crate) fn bind_current(binding: Binding) {
@@ -112,26 +114,35 @@ fn current_binding(
 /// Fetches frames back from the per-CPU lists, where the colour lists cannot see them.
 #[derive(Default)]
 pub(crate) struct Recycling {
+    /// Frames of a binding's colours that were freed since the last drain, as far as that matters.
+    freed: AtomicU64,
+    /// When other CPUs may be disturbed again. A drain that finds many frames does not put that off.
     due_ms: AtomicU64,
 }
 
 impl Recycling {
-    /// Notes that frames of a wanted colour may be waiting there.
     pub(crate) fn note_freed(&self) {
-        if self.due_ms.load(Relaxed) != 0 {
-            self.due_ms.store(0, Relaxed);
+        if self.freed.load(Relaxed) < DRAIN_FRAMES {
+            self.freed.fetch_add(1, Relaxed);
         }
     }
 
-    /// Drains those lists if that could help, and says whether it did. May sleep.
-    fn drain(&self) -> bool {
-        let now = system::now_ms();
-        let due = now >= self.due_ms.load(Relaxed);
-        if due {
-            self.due_ms.store(now + DRAIN_GAP_MS, Relaxed);
-            node::with_memory().nodes().for_each(node::drain);
+    /// Drains the lists of `nodes` if that is worth it, and returns what `retry` then finds. May sleep.
+    fn recycle(&self, nodes: NodeSet, retry: impl Fn() -> Option<Frame>) -> Option<Frame> {
+        let (now_ms, plenty) = (system::now_ms(), self.freed.load(Relaxed) >= DRAIN_FRAMES);
+        let due = now_ms >= self.due_ms.load(Relaxed);
+        if !plenty && !due {
+            return None;
         }
-        due
+        self.freed.store(0, Relaxed);
+        // A task mostly frees on the CPU where it faults, and then no other is disturbed.
+        nodes.nodes().for_each(node::drain_local);
+        let found = retry()
+            .or_else(|| due.then(|| nodes.nodes().for_each(node::drain)).and_then(|()| retry()));
+        if due && !(plenty && found.is_some()) {
+            self.due_ms.store(now_ms + DRAIN_GAP_MS, Relaxed);
+        }
+        found
     }
 }
 
@@ -190,14 +201,11 @@ impl Search<'_> {
     fn nearest(&self, nodes: NodeSet, first: Take<Frame>) -> Option<Frame> {
         let gfp = self.fault.gfp;
         let coloured = match (first, self.colours) {
-            (Take::NoneOfColour, Some((geometry, set))) => {
-                let drained = gfp.may_sleep() && self.memos.recycling.drain();
-                drained.then(|| self.exact(nodes).got()).flatten().or_else(|| {
-                    let beside = self.take(nodes, |mut lists, last| {
-                        set.neighbours(geometry).find_map(|ring| lists.find_next(ring, last))
-                    });
-                    beside.got()
-                })
+            (Take::NoneOfColour, Some((_, set))) => {
+                let recycle = || self.memos.recycling.recycle(nodes, || self.exact(nodes).got());
+                let beside =
+                    || self.take(nodes, |mut lists, last| lists.find_beside(set, last)).got();
+                gfp.may_sleep().then(recycle).flatten().or_else(beside)
             }
             (first, _) => first.got(),
         };

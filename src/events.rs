@@ -28,13 +28,21 @@ impl Witness for Memos {
 
 impl Hooks for Memos {
     fn freed(&self, first: Pfn, order: u32) {
-        if marks::freed(&self.shadow, first, 1 << order) {
+        let pinned = match order {
+            // The usual case gets code of its own, without a loop.
+            0 => marks::freed(&self.shadow, first, 1),
+            _ => marks::freed(&self.shadow, first, 1 << order),
+        };
+        if pinned {
             self.recycling.note_freed();
         }
     }
 
     fn moved(&self, to: Pfn, from: Pfn, order: u32) {
-        marks::moved(&self.shadow, to, from, 1 << order);
+        match order {
+            0 => marks::moved(&self.shadow, to, from, 1),
+            _ => marks::moved(&self.shadow, to, from, 1 << order),
+        }
     }
 
     fn may_migrate(&self, pfn: Pfn, node: Node, migrator: Migrator) -> bool {

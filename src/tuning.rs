@@ -44,6 +44,10 @@ pub const MOST_SHARPNESS: u32 = 4;
 pub const PROBE_STRIDE: usize = 16;
 /// The least time between two probes, which bounds the wake-ups of an idle machine.
 pub const PROBE_GAP_MS: u64 = 100;
+/// The time since the last change has at least so many probes,
+pub const CALM_PROBES: u64 = 8;
+/// unless they would take more than so many times their CPU budget.
+pub const PROBE_HASTE: u64 = 16;
 /// Quiet tables are looked at this often, in case their pages were freed,
 pub const REFRESH_MS: u64 = 600_000;
 /// and this often while DRAM is short.
@@ -58,10 +62,10 @@ pub const PASS_NS: [u64; 3] = [200_000, 50, 40];
 pub const PATIENCE: u64 = 16;
 /// For so many pages that a round promotes, one more is taken to have been overlooked.
 pub const OVERLOOKED: u64 = 4;
-/// How much each rest outgrows the last while colours or shapes are undecided, and otherwise.
-pub const REST_GROWTH: [u64; 2] = [3, 8];
+/// How much each rest outgrows the last.
+pub const REST_GROWTH: u64 = 4;
 /// The longest rest while a limit has to be kept, or work is left over.
-pub const BUSY_REST_MS: u64 = 1_000;
+pub const BUSY_REST_MS: u64 = 700;
 /// Wake-ups that move nothing double the traffic needed for the next, at most so often.
 pub const MOST_DOUBT: u32 = 5;
 

@@ -165,10 +165,12 @@ pub fn freed(shadow: &impl Shadow, first: Pfn, pages: usize) -> bool {
     pinned
 }
 
-/// The contents of so many `pages` moved.
+/// The contents of so many `pages` moved, into frames whose words are zero.
+#[inline(always)]
 pub fn moved(shadow: &impl Shadow, to: Pfn, from: Pfn, pages: usize) {
-    for (new, old) in shadow.cells(to, pages).iter().zip(shadow.cells(from, pages)) {
-        new.set_page(old.page().moved());
+    let olds = shadow.cells(from, pages).iter().map(Cell::page).zip(to.0..);
+    for (state, frame) in olds.filter(|(state, _)| *state != PageState::default()) {
+        shadow.cell(Pfn(frame)).inspect(|cell| cell.set_page(state.moved()));
+        stir_block(shadow, to, state);
     }
-    shadow.cell(to).inspect(|cell| stir_block(shadow, to, cell.page()));
 }

@@ -64,6 +64,32 @@ pub trait Shadow {
     fn block(&self, pfn: Pfn) -> Option<&Cell>;
     /// The words of so many `pages` from `first`, which is aligned to that number; or none.
     fn cells(&self, first: Pfn, pages: usize) -> &[Cell];
+    /// The first frame, and the words, of the whole stretch of the array that holds `pfn`; or none.
+    fn stretch(&self, pfn: Pfn) -> (Pfn, &[Cell]);
+}
+
+/// Finds the words of many frames faster than [`Shadow::cell`], since most lie in the same stretch.
+pub struct Cursor<'a, S> {
+    shadow: &'a S,
+    stretch: (Pfn, &'a [Cell]),
+}
+
+impl<'a, S: Shadow> Cursor<'a, S> {
+    /// At no stretch.
+    #[inline(always)]
+    pub fn new(shadow: &'a S) -> Self {
+        Self { shadow, stretch: (Pfn(0), &[]) }
+    }
+
+    /// The word of `pfn`, unless it is not ordinary memory.
+    #[inline(always)]
+    pub fn cell(&mut self, pfn: Pfn) -> Option<&'a Cell> {
+        let within = |(first, cells): (Pfn, &'a [Cell])| cells.get(pfn.0.wrapping_sub(first.0));
+        within(self.stretch).or_else(|| {
+            self.stretch = self.shadow.stretch(pfn);
+            within(self.stretch)
+        })
+    }
 }
 
 /// The targets' memory, and the page cache.
@@ -89,6 +115,8 @@ pub trait Memory {
     fn blocks(&self, nodes: NodeSet, visit: impl FnMut(Pfn));
     /// The folio of page cache that starts at `pfn`. Unless `with_policy`, it claims to be free to move.
     fn cached(&self, pfn: Pfn, with_policy: bool) -> Option<Cached>;
+    /// Whether that looks like an unmapped, unpinned base page, which is much quicker to tell.
+    fn is_loose(&self, pfn: Pfn) -> bool;
     /// How far apart two nodes are, in any unit.
     fn distance(from: Node, to: Node) -> u32;
 }
@@ -181,8 +209,12 @@ pub trait Table {
         window: Range<usize>,
         accessed_only: bool,
     ) -> impl Iterator<Item = Self::Entry<'_>>;
+    /// Where the cpuset and the memory policy let its pages be, if that is the same for all.
+    fn allowed_nodes(&self) -> Option<NodeSet>;
     /// Starts a new period for [`Region::accessed`].
     fn clear_accessed(&self);
+    /// Makes that true, for entries that the kernel has filled without an access by the MMU.
+    fn set_accessed(&self);
 }
 
 /// An entry of a locked table.
@@ -197,9 +229,9 @@ pub trait Entry: Copy {
     fn folio(&self) -> Option<Folio>;
     /// Clears the bits of [`Entry::access`], and passes them on to the folio. Needs [`Entry::folio`].
     fn harvest(&self);
-    /// Its node, if it is *plain* as most are: an unpinned anonymous base page with no other mapping.
-    fn node_if_plain(&self) -> Option<Node>;
-    /// The same, and if so harvests it.
+    /// If its folio is an unpinned base page, as most are: its node, and whether it is anonymous.
+    fn base_page(&self) -> Option<(Node, bool)>;
+    /// Harvests it, and returns its node, if it is such a page and needs no more than its flags set.
     fn harvest_if_plain(&self) -> Option<Node>;
     /// Where the cpuset and the memory policy let the page be.
     fn allowed_nodes(&self) -> NodeSet;

@@ -166,6 +166,12 @@ impl PageState {
         GLANCED.get(self.0) != 0
     }
 
+    /// Whether some of its past use is still remembered.
+    #[inline(always)]
+    pub fn has_credit(self) -> bool {
+        self.0 & TOUCH_CREDIT.mask() != 0
+    }
+
     /// The codes of its credits for touches and for writes.
     pub(super) fn credit_codes(self) -> [u32; 2] {
         [TOUCH_CREDIT.get(self.0), WRITE_CREDIT.get(self.0)]

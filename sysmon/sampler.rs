@@ -2,7 +2,7 @@
 
 //! The three ways of reading a page table: the sample, the glance and the probe.
 
-use super::memory::{Access, Cell, Entry, Region, Shadow, Table};
+use super::memory::{Access, Cell, Cursor, Entry, Region, Shadow, Table};
 use super::page::{Age, Stamp, Tag};
 use super::pass::Pass;
 use super::table::Sweeps;
@@ -28,8 +28,7 @@ impl Runs {
 
 /// Moves the bits of `entry` into its page's tally, and returns the page's node.
 #[inline(always)]
-fn harvest(shadow: &impl Shadow, stamp: Stamp, entry: impl Entry) -> Option<Node> {
-    let own = shadow.cell(entry.pfn())?;
+fn harvest(shadow: &impl Shadow, own: &Cell, stamp: Stamp, entry: impl Entry) -> Option<Node> {
     let (cell, node) = match entry.harvest_if_plain() {
         Some(node) => (own, node),
         None => harvest_other(shadow, entry)?,
@@ -60,14 +59,18 @@ pub fn sample(shadow: &impl Shadow, stamp: Stamp, region: impl Region) -> u32 {
     let cell = region.cell(shadow);
     let Some(table) = region.lock() else { return 0 };
     table.clear_accessed();
-    let mut found = Runs::default();
+    let (mut found, mut cursor) = (Runs::default(), Cursor::new(shadow));
     for entry in table.entries(0..TABLE_PAGES, true) {
         found.add(entry.address());
-        harvest(shadow, stamp, entry);
+        cursor.cell(entry.pfn()).and_then(|own| harvest(shadow, own, stamp, entry));
     }
-    if let Some(cell) = cell.filter(|_| found.pages > 0) {
-        cell.set_table(cell.table().used().sampled(found.pages, found.runs));
-    }
+    cell.inspect(|cell| {
+        cell.set_table(match found.pages {
+            // Reclaim has taken the entries' bits, and its hook has put them in the pages' tallies.
+            0 => cell.table().stirred(),
+            _ => cell.table().used().sampled(found.pages, found.runs),
+        })
+    });
     found.pages
 }
 
@@ -114,11 +117,13 @@ pub fn probe(shadow: &impl Shadow, pass: &Pass, stamp: Stamp, region: impl Regio
     let Some(table) = region.lock() else { return [0; 2] };
     let mut found = [0; 2];
     for entry in table.entries(first..first + width, true) {
-        let node = match shadow.cell(entry.pfn()).map(|cell| cell.page().tag()) {
-            Some(Tag::Plain(node)) => Some(node),
+        let Some(own) = shadow.cell(entry.pfn()) else { continue };
+        let node = match own.page().tag() {
+            Tag::Plain(node) => Some(node),
             _ => entry.folio().map(|folio| folio.node),
         };
-        if node.is_some_and(|node| pass.is_urgent(node)) && harvest(shadow, stamp, entry).is_some()
+        if node.is_some_and(|node| pass.is_urgent(node))
+            && harvest(shadow, own, stamp, entry).is_some()
         {
             found[0] += weight as u64;
             found[1] += if entry.access() == Access::Write { weight as u64 } else { 0 };

@@ -133,13 +133,12 @@ impl Estimator {
     /// What a page used in this pass.
     #[inline(always)]
     pub fn fresh(&self, tallied: PageState, extent: Extent) -> Usage {
-        let has_credit = tallied.credit_codes()[0] > 0;
         let lines = |hits: u32| {
             // Once a new page is used again, the access that armed it counts too.
             let hits = hits as usize + usize::from(hits > 0 && tallied.age() == Age::New);
             let row = self.lines.get(hits).or(self.lines.last()).unwrap_or(&[0; 2]);
             // A page that is swept once gains nothing from a move, so it takes a second sweep to count.
-            let swept = extent == Extent::Sweep && (hits > 1 || has_credit);
+            let swept = extent == Extent::Sweep && (hits > 1 || tallied.has_credit());
             let lines = u64::from(row[usize::from(swept)]);
             match extent {
                 Extent::Huge(density) => lines * density_factor(density) / 1024,
@@ -164,7 +163,9 @@ impl Estimator {
                 // The more use was expected, the surer it is that the use has ended.
                 _ => {
                     let eighths = (kept * 8 / self.expected.max(1)).clamp(least_eighths, 1 << 12);
-                    kept * 4096 / (4096 + eighths.pow(4)).max(1)
+                    // Short passes expect little, but once heat has faded their silence adds up.
+                    let lasting = if state.heat() == 0 { 256 * eighths.pow(2) } else { 0 };
+                    kept * 4096 / (4096 + lasting + eighths.pow(4)).max(1)
                 }
             };
             encode(credit, self.dither)

@@ -122,11 +122,12 @@ impl<M: Memory> Review<'_, M> {
         let (memory, shadow) = (self.memory, self.memory.shadow());
         let (mut findings, mut claimed, mut sole_owner) = (Findings::new(), false, None);
         let folio = Folio { pages: 1, node, kind: Kind::File, ..Folio::default() };
+        let closed_stamp = self.closed_stamp(block);
         let loose = Cached { folio, mapped: false, allowed: NodeSet::ALL };
         for (cell, frame) in shadow.cells(first, TABLE_PAGES).iter().zip(first.0..) {
             let old = cell.page();
             let tallied = match old.tag() {
-                Tag::Owner(_) if self.has_closed(block, old) => continue,
+                Tag::Owner(_) if Some(old.stamp()) == closed_stamp => continue,
                 Tag::Owner(TenantId::NOBODY) if !self.pass.seeking => {
                     findings.awake = true;
                     continue;
@@ -138,6 +139,7 @@ impl<M: Memory> Review<'_, M> {
                 _ => continue,
             };
             let known = old.is_loose() && !old.is_stuck() && !self.pass.thorough;
+            let known = known || (!old.is_stuck() && memory.is_loose(Pfn(frame)));
             let found = if known { Some(loose) } else { memory.cached(Pfn(frame), old.is_stuck()) };
             let Some(cached) = found else {
                 // A folio that has just joined or moved waits to join the LRU.
@@ -147,7 +149,7 @@ impl<M: Memory> Review<'_, M> {
             };
             let Folio { pages, pinned, .. } = cached.folio;
             let tenant = if pages == 1 && !(pinned || cached.mapped || old.is_stuck()) {
-                let at = self.run_of((tallied, NodeSet::ALL), &mut findings, |review| {
+                let at = self.run_of((tallied, node, NodeSet::ALL), &mut findings, |review| {
                     review.close_cached(owners, loose, tallied, block)
                 });
                 let run = &mut self.runs[at];

@@ -62,6 +62,8 @@ struct Findings {
     warm: bool,
     /// Whether the summary cannot stand for the pages.
     awake: bool,
+    /// Whether some page has bits that no sample has taken yet.
+    unread: bool,
 }
 
 impl Findings {
@@ -71,6 +73,7 @@ impl Findings {
             touched: 0,
             warm: false,
             awake: false,
+            unread: false,
         }
     }
 
@@ -120,10 +123,16 @@ impl<M: Memory> Review<'_, M> {
         Stamp::of_review(self.pass.number)
     }
 
+    /// The stamp of the pages of `table` that this review has closed already, unless others have it too.
+    #[inline(always)]
+    fn closed_stamp(&self, table: TableState) -> Option<Stamp> {
+        Some(self.stamp()).filter(|stamp| !table.may_bear(*stamp))
+    }
+
     /// Whether a page of `table` has been closed in this review already.
     #[inline(always)]
     fn has_closed(&self, table: TableState, state: PageState) -> bool {
-        state.stamp() == self.stamp() && !table.may_bear(self.stamp())
+        Some(state.stamp()) == self.closed_stamp(table)
     }
 
     #[inline(always)]

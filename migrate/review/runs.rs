@@ -6,12 +6,12 @@ use super::{Closed, Findings, Review};
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::memory::Memory;
 use crate::sysmon::page::PageState;
-use crate::units::NodeSet;
+use crate::units::{Node, NodeSet};
 
 const SLOT_BITS: u32 = 5;
 
-/// What decides a page's verdict within one table: its tally, and the nodes that it may be on.
-pub(super) type Likeness = (PageState, NodeSet);
+/// What decides a page's verdict within one table: its tally, its node, and those that it may be on.
+pub(super) type Likeness = (PageState, Node, NodeSet);
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Run {
@@ -36,7 +36,7 @@ impl<M: Memory> Review<'_, M> {
         findings: &mut Findings,
         close: impl FnOnce(&Self) -> Closed,
     ) -> usize {
-        let at = likeness.0.slot(SLOT_BITS);
+        let at = likeness.0.slot(SLOT_BITS) ^ usize::from(likeness.1 .0 & 1);
         if self.runs[at].likeness != Some(likeness) {
             self.end_run(at, findings);
             self.runs[at].closed = close(self);

@@ -93,15 +93,28 @@ impl Terms<'_> {
                 .nodes()
                 .try_for_each(|socket| self.enter(machine, socket, books, &part));
         }
-        let on_socket = |machine: &M, socket| {
-            let mut own = Books::new(self)?;
-            self.enter(machine, socket, &mut own, &part).map(|()| own)
-        };
         let mut outcome = Ok(());
-        machine.on_sockets(sockets, on_socket, |own| {
-            outcome = outcome.and(own.and_then(|own| books.absorb(&own)));
-        });
+        machine.on_sockets(
+            sockets,
+            |machine, socket| self.own_books(machine, socket, &part),
+            |own| {
+                let absorbed =
+                    own.as_ref().map_err(|error| *error).and_then(|own| books.absorb(own));
+                outcome = outcome.and(absorbed);
+            },
+        );
         outcome
+    }
+
+    #[inline(never)]
+    fn own_books<M: Machine>(
+        &self,
+        machine: &M,
+        socket: Node,
+        part: &impl Fn(&mut Review<'_, M>, Node),
+    ) -> Result<Books, NoMemory> {
+        let mut own = Books::new(self)?;
+        self.enter(machine, socket, &mut own, part).map(|()| own)
     }
 
     #[inline(never)]

@@ -7,7 +7,7 @@ use crate::migrate::hotness_list::Marked;
 use crate::migrate::huge::Survey;
 use crate::migrate::ledger::Arena;
 use crate::sysmon::memory::{
-    Access, Cell, Entry, Folio, Kind, Memory, Process, Region, Shadow, Table,
+    Access, Cell, Cursor, Entry, Folio, Kind, Memory, Process, Region, Shadow, Table,
 };
 use crate::sysmon::page::{Age, PageState, Tag};
 use crate::sysmon::pass::Holder;
@@ -70,7 +70,13 @@ impl<M: Memory> Review<'_, M> {
             if !self.zoomed_table(&context, &table, &mut findings) {
                 self.table(&context, &table, cell.is_none(), &mut findings);
             }
-            let state = state.reviewed(self.stamp(), &findings.summary, !findings.awake);
+            if findings.unread {
+                // The next sample must come here, even if the process sleeps until then.
+                table.set_accessed();
+                memory.shadow().cell(process.root()).inspect(|cell| cell.set_progress(0));
+            }
+            let quiet = !findings.awake && !findings.unread;
+            let state = state.reviewed(self.stamp(), &findings.summary, quiet);
             let state = state.scored(findings.touched, findings.warm).parked_if_settled();
             self.tallies.census.undecided +=
                 if state.undecided() { state.pages().into() } else { 0 };
@@ -88,48 +94,65 @@ impl<M: Memory> Review<'_, M> {
         is_huge: bool,
         findings: &mut Findings,
     ) {
-        let shadow = self.memory.shadow();
+        let (mut cursor, allowed) = (Cursor::new(self.memory.shadow()), table.allowed_nodes());
+        let closed_stamp = self.closed_stamp(context.state);
+        // Most pages are just like the last. So long as they are, its run takes them at once.
+        let mut last: Option<(PageState, PageState, usize)> = None;
         for entry in table.entries(0..TABLE_PAGES, false) {
-            let Some(cell) = shadow.cell(entry.pfn()) else { continue };
+            let Some(cell) = cursor.cell(entry.pfn()) else { continue };
             let seen = cell.page();
-            if self.has_closed(context.state, seen) {
+            if let Some((_, closed, at)) = last.filter(|(like, ..)| *like == seen) {
+                cell.set_page(closed);
+                self.runs[at].pages += 1;
+                continue;
+            } else if Some(seen.stamp()) == closed_stamp {
                 findings.add_alias(seen);
                 continue;
             }
-            let Some((tallied, node)) = self.as_plain(seen, &entry) else {
+            last = None;
+            let Some((tallied, node)) = self.as_base_page(context, seen, &entry) else {
                 self.other_page(context, entry, is_huge, findings);
                 continue;
             };
-            let allowed = entry.allowed_nodes();
-            let at = self.run_of((tallied, allowed), findings, |review| {
+            let nodes = allowed.unwrap_or_else(|| entry.allowed_nodes());
+            let at = self.run_of((tallied, node, nodes), findings, |review| {
                 let folio = Folio { pages: 1, node, ..Folio::default() };
-                let page = review.pass.sight(M::distance, context.holder, folio, allowed, tallied);
+                let page = review.pass.sight(M::distance, context.holder, folio, nodes, tallied);
                 review.close(page, tallied, context.state, context.extent())
             });
             let run = &mut self.runs[at];
             run.pages += 1;
             cell.set_page(run.closed.state);
-            self.tallies.locate(&run.closed, entry.pfn(), 1);
+            if run.closed.state.active() && self.tallies.geometry.is_some() {
+                self.tallies.locate(&run.closed, entry.pfn(), 1);
+            } else if allowed.is_some() && seen.tag() == Tag::Plain(node) {
+                last = Some((seen, run.closed.state, at));
+            }
         }
         self.end_runs(findings);
     }
 
-    /// The tally and the node of a page, if it is an anonymous base page that a sample could have seen.
+    /// The tally and the node of a page, if it is an unpinned base page that a sample could have seen.
     #[inline(always)]
-    fn as_plain(&self, seen: PageState, entry: &impl Entry) -> Option<(PageState, Node)> {
+    fn as_base_page(
+        &self,
+        context: &Context,
+        seen: PageState,
+        entry: &impl Entry,
+    ) -> Option<(PageState, Node)> {
         let tallied = match (seen.tag(), seen.age()) {
             (Tag::Plain(node), _) => return Some((seen, node)),
-            (Tag::None, Age::Unseen) if entry.access() != Access::None => return None,
-            (Tag::None, Age::Unseen) => seen.sampled(self.tallies.last_sample, Access::None),
-            (Tag::None, _) => seen,
-            _ => return None,
+            (Tag::Zoomed(_) | Tag::Density(_), _) => return None,
+            (_, Age::Unseen) if entry.access() != Access::None => return None,
+            (_, Age::Unseen) => seen.sampled(self.tallies.last_sample, Access::None),
+            _ => seen,
         };
-        let node = entry.node_if_plain()?;
-        // A node's number may not fit the tag, and then would not tell runs apart.
-        Some((tallied.tagged(Tag::Plain(node)), node)).filter(|(state, _)| state.tag() != Tag::None)
+        let (node, is_anon) = entry.base_page()?;
+        let tag = if is_anon { Tag::Plain(node) } else { Tag::Owner(context.holder.tenant) };
+        Some((tallied.tagged(tag), node))
     }
 
-    /// For a page that is newborn, shared or pinned, or is part of a large folio or of a file.
+    /// For a page that is newborn or pinned, or is part of a large folio.
     #[inline(never)]
     fn other_page(
         &mut self,
@@ -154,7 +177,7 @@ impl<M: Memory> Review<'_, M> {
             let page =
                 self.pass.sight(M::distance, context.holder, folio, entry.allowed_nodes(), tallied);
             self.tallies.ledger.add_newborn(&page, if is_huge { TABLE_PAGES as u64 } else { 1 });
-            return findings.awake = true;
+            return findings.unread = true;
         } else if tallied.age() == Age::Unseen {
             tallied = tallied.sampled(self.tallies.last_sample, Access::None);
         }
@@ -167,7 +190,6 @@ impl<M: Memory> Review<'_, M> {
         let zoomable = is_huge && can_zoom(&folio) && !folio.aliased && self.shapes.may_zoom;
         let (tag, extent) = match (folio.kind, folio.pages, tallied.tag()) {
             (Kind::File | Kind::Shmem, ..) => (Tag::Owner(context.holder.tenant), context.extent()),
-            (_, 1, _) if !folio.pinned => (Tag::Plain(folio.node), context.extent()),
             (_, 2.., tag @ Tag::Density(density)) => (tag, Extent::Huge(density)),
             // Until it is measured, it is not to be evicted for less than it could be worth.
             _ if zoomable => (Tag::None, Extent::Huge(DENSEST)),

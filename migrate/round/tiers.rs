@@ -46,6 +46,12 @@ impl Picker for Quotas<'_> {
     }
 
     #[inline(always)]
+    fn wants_valued(&self, channel: Channel) -> bool {
+        let levels = self.levels[channel as usize];
+        levels >> Level::LEAST_VALUED != 0 || levels & 1 << Level::IDLE.index() != 0
+    }
+
+    #[inline(always)]
     fn wants(&self, Glimpse { state, level, channel, .. }: Glimpse) -> bool {
         let levels = channel
             .map_or(self.levels[0] | self.levels[1], |channel| self.levels[channel as usize]);

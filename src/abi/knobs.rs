@@ -34,8 +34,8 @@ const HOUR_MS: u32 = 3_600_000;
 
 /// The prices of each kind of slow tier, by the name of its preset. The first are the defaults.
 pub const PRICES: [(&str, [(Knob, u32); 3]); 2] = [
-    ("nvm", [(Knob::SlowReadNs, 25), (Knob::SlowWriteNs, 250), (Knob::MoveNs, 8_000)]),
-    ("cxl", [(Knob::SlowReadNs, 120), (Knob::SlowWriteNs, 10), (Knob::MoveNs, 8_000)]),
+    ("nvm", [(Knob::SlowReadNs, 25), (Knob::SlowWriteNs, 250), (Knob::MoveNs, 12_000)]),
+    ("cxl", [(Knob::SlowReadNs, 120), (Knob::SlowWriteNs, 10), (Knob::MoveNs, 12_000)]),
 ];
 
 table! {

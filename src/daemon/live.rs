@@ -16,7 +16,7 @@ use crate::sys::shadow::Shadow;
 use crate::sys::space::Patience;
 use crate::sys::table::Region;
 use crate::sys::task::Task;
-use crate::sys::{cache, node, system};
+use crate::sys::{cache, folio, node, system};
 use crate::sysmon::census::Census;
 use crate::sysmon::marks::Marks;
 use crate::sysmon::memory::{Cached, Memory};
@@ -112,6 +112,11 @@ impl Memory for Live<'_> {
         let held = cache::folio_at(pfn)?;
         let allowed = if with_policy { held.allowed_nodes() } else { NodeSet::ALL };
         Some(Cached { folio: held.folio(), mapped: held.is_mapped(), allowed })
+    }
+
+    #[inline]
+    fn is_loose(&self, pfn: Pfn) -> bool {
+        folio::looks_loose(pfn)
     }
 
     #[inline]

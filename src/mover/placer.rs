@@ -100,31 +100,38 @@ impl<'a> Placer<'a> {
     }
 
     /// The pages that `node` can take without pushing others into reclaim.
+    #[inline(always)]
     fn spare(&mut self, node: Node, channel: Channel) -> &mut u64 {
+        if !self.tables.counted.contains(node) {
+            self.count(node, channel);
+        }
+        &mut self.tables.spare[usize::from(node.0 % NodeSet::LIMIT)]
+    }
+
+    #[cold]
+    fn count(&mut self, node: Node, channel: Channel) {
         let tables = &mut *self.tables;
         let spare = &mut tables.spare[usize::from(node.0 % NodeSet::LIMIT)];
-        if !tables.counted.contains(node) {
-            let mut capacity = node::capacity(node);
-            // What the last batch freed is still in this CPU's lists, where it is not counted.
-            if capacity.free < self.settings.headroom(capacity.total) + BATCH_PAGES as u64
-                && !(self.planned && channel == Channel::Fast && capacity.free > 0)
-            {
-                node::drain_local(node);
-                capacity = node::capacity(node);
-            }
-            *spare = match channel {
-                Channel::Fast if self.planned => u64::MAX,
-                Channel::Fast => (capacity.free + capacity.cache)
-                    .saturating_sub(self.settings.headroom(capacity.total)),
-                Channel::Slow => capacity.free + capacity.cache,
-            };
-            tables.counted.0 |= NodeSet::of(node).0;
-            tables.cached = tables.cached.without(NodeSet::of(node));
-            // In DRAM, the plan says which page cache makes way.
-            let reclaims = capacity.cache > 0 && !(self.planned && channel == Channel::Fast);
-            tables.cached.0 |= if reclaims { NodeSet::of(node).0 } else { 0 };
+        let mut capacity = node::capacity(node);
+        // What the last batch freed is still in this CPU's lists, where it is not counted.
+        if capacity.free < self.settings.headroom(capacity.total) + BATCH_PAGES as u64
+            && !(self.planned && channel == Channel::Fast && capacity.free > 0)
+        {
+            // Other CPUs are disturbed only for a user's request, which gets no second round.
+            (if self.planned { node::drain_local } else { node::drain })(node);
+            capacity = node::capacity(node);
         }
-        spare
+        *spare = match channel {
+            Channel::Fast if self.planned => u64::MAX,
+            Channel::Fast => (capacity.free + capacity.cache)
+                .saturating_sub(self.settings.headroom(capacity.total)),
+            Channel::Slow => capacity.free + capacity.cache,
+        };
+        tables.counted.0 |= NodeSet::of(node).0;
+        tables.cached = tables.cached.without(NodeSet::of(node));
+        // In DRAM, the plan says which page cache makes way.
+        let reclaims = capacity.cache > 0 && !(self.planned && channel == Channel::Fast);
+        tables.cached.0 |= if reclaims { NodeSet::of(node).0 } else { 0 };
     }
 
     /// A frame for the folio of `pages` pages at `source`, on the nearest node that has one. May sleep.
@@ -133,44 +140,53 @@ impl<'a> Placer<'a> {
             // A move within a node frees as much there as it takes.
             let cost =
                 if notes.from == Some(notes.to) && node == notes.near { 0 } else { pages.into() };
-            self.spare(node, notes.to).checked_sub(cost)?;
+            let left = self.spare(node, notes.to).checked_sub(cost)?;
             let frame = self.place_on(node, source, pages, notes)?;
-            *self.spare(node, notes.to) -= cost;
+            self.tables.spare[usize::from(node.0 % NodeSet::LIMIT)] = left;
             Some(frame)
         })
     }
 
+    #[inline(always)]
     fn place_on(&mut self, node: Node, source: Pfn, pages: u32, notes: &Notes) -> Option<Frame> {
         if let Some(geometry) = self.geometry.filter(|_| pages == 1) {
-            let class = match notes.wish {
-                Wish::Exactly(colour) => {
-                    return self
-                        .choose(geometry, node, notes.to, ColourSet::of(geometry, colour))
-                        .got()
-                }
-                Wish::Within(set) => return self.choose(geometry, node, notes.to, set).got(),
-                Wish::Better(class, banks) => {
-                    return self.in_class(geometry, node, notes.to, source, class, banks)
-                }
-                Wish::Stream => Reuse::Thrashing,
-                Wish::Any if notes.to == Channel::Fast || !self.planned => Reuse::Frequent,
-                Wish::Any => Reuse::of(notes.state, false),
-            };
-            // An eager move's pages may be unmanaged, and would only crowd some class's slabs.
-            let coloured = self.planned
-                && (self.settings.on(Knob::CachePlacement) && self.reserves.any()
-                    || self.settings.on(Knob::BankPlacement));
-            if let Some(frame) = coloured
-                .then(|| self.in_class(geometry, node, notes.to, source, class, u64::MAX))
-                .flatten()
-            {
-                return Some(frame);
+            let frame = self.by_colour(geometry, node, source, notes);
+            if frame.is_some() || !matches!(notes.wish, Wish::Any | Wish::Stream) {
+                return frame;
             }
         }
-        // A huge page needs compaction more often than not.
-        let may_reclaim = pages > 1 || self.tables.cached.contains(node);
         let plain = |gfp| node::allocate(node, pages.trailing_zeros(), gfp);
-        plain(Gfp::MOVE).or_else(|| may_reclaim.then(|| plain(Gfp::MOVE_RECLAIM)).flatten())
+        // A huge page needs compaction more often than not.
+        let may_reclaim = || pages > 1 || self.tables.cached.contains(node);
+        plain(Gfp::MOVE).or_else(|| may_reclaim().then(|| plain(Gfp::MOVE_RECLAIM)).flatten())
+    }
+
+    /// A frame of the colour that a base page should get, if there is such a colour and it has one.
+    #[inline(never)]
+    fn by_colour(
+        &mut self,
+        geometry: &Geometry,
+        node: Node,
+        source: Pfn,
+        notes: &Notes,
+    ) -> Option<Frame> {
+        let class = match notes.wish {
+            Wish::Exactly(colour) => {
+                return self.choose(geometry, node, notes.to, ColourSet::of(geometry, colour)).got()
+            }
+            Wish::Within(set) => return self.choose(geometry, node, notes.to, set).got(),
+            Wish::Better(class, banks) => {
+                return self.in_class(geometry, node, notes.to, source, class, banks)
+            }
+            Wish::Stream => Reuse::Thrashing,
+            Wish::Any if notes.to == Channel::Fast => Reuse::Frequent,
+            Wish::Any => Reuse::of(notes.state, false),
+        };
+        // An eager move's pages may be unmanaged, and would only crowd some class's slabs.
+        let coloured = self.planned
+            && (self.settings.on(Knob::CachePlacement) && self.reserves.any()
+                || self.settings.on(Knob::BankPlacement));
+        coloured.then(|| self.in_class(geometry, node, notes.to, source, class, u64::MAX)).flatten()
     }
 
     /// A frame in one of `banks` and in the slabs of `class`; the rare ones grow if they are full.

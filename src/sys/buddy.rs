@@ -179,6 +179,15 @@ impl<'a> Finder<'a> {
     ) -> Option<Found<'a>> {
         Some(Found(self.0.lists.find_next(&self.0.geometry, set, last)?, PhantomData))
     }
+
+    /// See [`ColourLists::find_beside`].
+    pub(crate) fn find_beside(
+        &mut self,
+        set: ColourSet,
+        last: &mut (Slab, Bank),
+    ) -> Option<Found<'a>> {
+        Some(Found(self.0.lists.find_beside(&self.0.geometry, set, last)?, PhantomData))
+    }
 }
 
 /// Allocates the frame that `pick` finds in a zone of `node`. `pick` runs with interrupts off.

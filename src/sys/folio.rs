@@ -60,18 +60,17 @@ impl<'a> FolioRef<'a> {
         }
     }
 
-    /// The folio of `pfn`, if it is an unpinned anonymous base page with one mapping.
+    /// The folio of `pfn`, if it is an unpinned base page that is anonymous or on an LRU list.
     ///
     /// # Safety
     ///
     /// As for [`FolioRef::containing`].
     #[inline(always)]
-    pub(super) unsafe fn plain(pfn: Pfn) -> Option<Self> {
+    pub(super) unsafe fn base_page(pfn: Pfn) -> Option<Self> {
         let page = Self(page_of(pfn).cast(), PhantomData);
         let plain = page.word(c::C_PAGE_HEAD) & 1 == 0
             && !page.has(c::C_FLAG_HEAD)
-            && page.is_anon()
-            && page.counter(c::C_PAGE_MAPCOUNT) == 0
+            && (page.is_anon() || page.has(c::C_FLAG_LRU))
             && (page.counter(c::C_PAGE_REFCOUNT) as u32) < c::C_PIN_BIAS;
         plain.then_some(page)
     }
@@ -215,6 +214,18 @@ impl<'a> FolioRef<'a> {
             self.counter(c::C_PAGE_REFCOUNT) as u32 >= c::C_PIN_BIAS
         }
     }
+}
+
+/// Whether `pfn`, which may be any number, held an unmapped, unpinned base page of the page cache a
+/// moment ago.
+#[inline]
+pub(crate) fn looks_loose(pfn: Pfn) -> bool {
+    // SAFETY: An online frame has a descriptor. Nothing keeps the folio, but only words of that are read.
+    let page = unsafe { (!c::c_online_page(pfn.0).is_null()).then(|| FolioRef::base_page(pfn)) };
+    page.flatten().is_some_and(|page| {
+        let mapping = page.word(c::C_PAGE_MAPPING);
+        mapping != 0 && mapping & c::C_MAPPING_FLAGS == 0 && page.counter(c::C_PAGE_MAPCOUNT) == -1
+    })
 }
 
 /// A folio that others use too.

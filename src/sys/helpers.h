@@ -107,7 +107,11 @@ CONSTANT(int, MPOL_INTERLEAVE, MPOL_INTERLEAVE);
 CONSTANT(int, MPOL_WEIGHTED_INTERLEAVE, MPOL_WEIGHTED_INTERLEAVE);
 FORWARD(struct mempolicy *, vma_policy, __get_vma_policy(vma, address, &(pgoff_t){ 0 }),
 	struct vm_area_struct *vma, unsigned long address)
-FORWARD(bool, vma_shares_policy, vma->vm_ops && vma->vm_ops->get_policy, struct vm_area_struct *vma)
+FORWARD(bool, vma_policy_varies,
+	vma->vm_ops && vma->vm_ops->get_policy &&
+	!(vma->vm_file && shmem_mapping(vma->vm_file->f_mapping) &&
+	  RB_EMPTY_ROOT(&SHMEM_I(vma->vm_file->f_mapping->host)->policy.root)),
+	struct vm_area_struct *vma)
 FORWARD(struct mempolicy *, folio_shared_policy,
 	folio->mapping && shmem_mapping(folio->mapping) ?
 	mpol_shared_policy_lookup(&SHMEM_I(folio->mapping->host)->policy, folio->index) : NULL,
@@ -134,6 +138,7 @@ CONSTANT(u64, FLAG_IDLE, BIT(PG_idle));
 CONSTANT(u64, NODE_SHIFT, NODES_PGSHIFT);
 CONSTANT(u64, NODE_MASK, NODES_MASK);
 CONSTANT(u64, MAPPING_ANON, PAGE_MAPPING_ANON);
+CONSTANT(u64, MAPPING_FLAGS, PAGE_MAPPING_FLAGS);
 CONSTANT(u32, PIN_BIAS, GUP_PIN_COUNTING_BIAS);
 FORWARD(struct page *, first_page, pfn_to_page(0), void)
 FORWARD(struct page *, online_page, pfn_to_online_page(pfn), unsigned long pfn)
@@ -248,7 +253,8 @@ FORWARD(int, migrate_mapping, folio_migrate_mapping(NULL, dst, src, 0),
 FORWARD(void, migrate_flags, folio_migrate_flags(dst, src), struct folio *dst, struct folio *src)
 FORWARD(void, release_folios, release_pages(folios, count), struct folio **folios, size_t count)
 FORWARD(void, count_migrated, count_vm_events(PGMIGRATE_SUCCESS, pages), size_t pages)
-FORWARD(u64, clock_ns, local_clock(), void)
+/* 0 while nobody listens. */
+FORWARD(u64, switch_clock_ns, trace_memos_switch_enabled() ? local_clock() : 0, void)
 FORWARD(void, trace_switch, trace_memos_switch(pages, unlocked, unavailable_ns),
 	u64 pages, bool unlocked, u64 unavailable_ns)
 

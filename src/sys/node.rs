@@ -167,6 +167,7 @@ impl Gfp {
 }
 
 /// A folio of any colour from `node` alone. Never calls the OOM killer. May sleep if `gfp` says so.
+#[inline(always)]
 pub(crate) fn allocate(node: Node, order: u32, gfp: Gfp) -> Option<Frame> {
     if order as usize >= c::C_ORDERS || !with_memory().contains(node) {
         return None;

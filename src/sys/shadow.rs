@@ -148,6 +148,11 @@ impl memory::Shadow for Shadow {
     }
 
     #[inline]
+    fn stretch(&self, pfn: Pfn) -> (Pfn, &[Cell]) {
+        (Pfn(pfn.0 & !(SECTION_FRAMES - 1)), self.section(pfn).map_or(&[], |section| section))
+    }
+
+    #[inline]
     fn cells(&self, first: Pfn, pages: usize) -> &[Cell] {
         let start = first.0 % SECTION_FRAMES;
         let end = start + pages.min(SECTION_FRAMES);

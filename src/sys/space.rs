@@ -149,6 +149,8 @@ pub(super) struct Walk<'a> {
     confinement: Confinement,
     /// Whether bits were cleared that TLBs may still hold. While set, we count in `tlb_flush_pending`.
     unflushed: Cell<bool>,
+    /// The area that was last looked up.
+    last_area: Cell<Option<*mut c::vm_area_struct>>,
     /// The addresses that were last asked about, and the nodes allowed there.
     allowed: Cell<(usize, usize, NodeSet)>,
 }
@@ -183,6 +185,7 @@ impl<'a> Walk<'a> {
             left_young: Cell::new((0, 0)),
             confinement,
             unflushed: Cell::new(false),
+            last_area: Cell::new(None),
             allowed: Cell::new((0, 0, NodeSet::default())),
         })
     }
@@ -191,7 +194,12 @@ impl<'a> Walk<'a> {
     pub(super) fn area_from(&self, address: usize) -> Option<(*mut c::vm_area_struct, Area)> {
         // SAFETY: We hold the lock, which keeps the area as it is.
         unsafe {
-            let vma = NonNull::new(c::c_find_vma(self.space.raw(), address))?.as_ptr();
+            let holds =
+                |vma: &*mut _| (c::c_vma_start(*vma)..c::c_vma_end(*vma)).contains(&address);
+            let find =
+                || NonNull::new(c::c_find_vma(self.space.raw(), address)).map(NonNull::as_ptr);
+            let vma = self.last_area.get().filter(holds).or_else(find)?;
+            self.last_area.set(Some(vma));
             let range = c::c_vma_start(vma)..c::c_vma_end(vma);
             Some((vma, Area { range, ordinary: !c::c_vma_is_special(vma) }))
         }
@@ -264,21 +272,28 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// The same for all of `range`, if one policy covers it.
+    pub(super) fn allowed_throughout(&self, range: Range<usize>) -> Option<NodeSet> {
+        let nodes = self.allowed_nodes(range.start);
+        let (start, end, _) = self.allowed.get();
+        (start <= range.start && range.end <= end).then_some(nodes)
+    }
+
     #[inline(never)]
     fn look_up_allowed(&self, address: usize) -> NodeSet {
         // Else the entry is in an area that is being unmapped.
         let Some((vma, area)) = self.area_at(address) else { return NodeSet::default() };
         // SAFETY: We hold the lock, which keeps the area and its policy. A shared policy comes with a
         // reference, which is put.
-        let (policy, shared) = unsafe {
+        let (policy, varies) = unsafe {
             let policy = c::c_vma_policy(vma, address);
             let nodes = policy_nodes(policy);
             c::c_policy_put(policy);
-            (nodes, c::c_vma_shares_policy(vma))
+            (nodes, c::c_vma_policy_varies(vma))
         };
         let nodes = self.confinement.cpuset.and(policy.unwrap_or(self.confinement.policy));
         // Another process can give each page of shared memory a policy of its own.
-        if !shared {
+        if !varies {
             self.allowed.set((area.range.start, area.range.end, nodes));
         }
         nodes

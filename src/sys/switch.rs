@@ -49,13 +49,10 @@ struct Area {
 impl Area {
     /// The area at `address`, unless mlock or a secondary MMU would have to hear of a switch.
     fn of(table: &Table<'_>, address: usize) -> Option<Self> {
-        let (space, mm) = (table.space(), table.space().raw());
+        let (vma, area) = table.walk().area_from(address)?;
         // SAFETY: The table's walk holds `mmap_lock`, which keeps the area as it is, and notifiers out.
-        unsafe {
-            let vma = c::c_find_vma(mm, address);
-            (!vma.is_null() && !c::c_vma_is_mlocked(vma) && !space.has_secondary_mmu())
-                .then(|| Self { mm, vma, range: c::c_vma_start(vma)..c::c_vma_end(vma) })
-        }
+        let simple = !unsafe { c::c_vma_is_mlocked(vma) } && !table.walk().has_secondary_mmu;
+        simple.then_some(Self { mm: table.walk().space.raw(), vma, range: area.range })
     }
 
     /// Gives the emptied entry to `to`, which holds the contents of `from`, or else back to `from`.
@@ -165,7 +162,7 @@ fn switch_at_most<N, const MOST: usize>(
     // SAFETY: The claims' table is locked, and each entry is filled again before it is unlocked.
     // Emptying one is a full barrier, so lockless GUP either shows in the references or backs off.
     let began_ns = unsafe {
-        let began_ns = c::c_clock_ns();
+        let began_ns = c::c_switch_clock_ns();
         for claim in claims.iter_mut() {
             claim.value = c::c_pte_take(area.mm, claim.address, claim.entry);
             // A fault that found the entry empty would allocate, or ask userfaultfd, before it locked.
@@ -194,8 +191,12 @@ fn switch_at_most<N, const MOST: usize>(
         }
     }
     drop(table);
-    // SAFETY: The clock can be read, and a tracepoint may fire, in any context.
-    unsafe { c::c_trace_switch(count as u64, ahead, c::c_clock_ns().saturating_sub(began_ns)) };
+    if began_ns != 0 {
+        // SAFETY: The clock can be read, and a tracepoint may fire, in any context.
+        unsafe {
+            c::c_trace_switch(count as u64, ahead, c::c_switch_clock_ns().saturating_sub(began_ns));
+        }
+    }
     retire::<N, MOST>(claims, group);
 }
 

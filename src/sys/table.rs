@@ -6,9 +6,9 @@ use super::c;
 use super::exposure::Watch;
 use super::folio::FolioRef;
 use super::isolated::Isolated;
-use super::space::{Space, Walk};
+use super::space::Walk;
 use crate::sysmon::memory::{self, Access, Folio, Kind};
-use crate::units::{Node, NodeSet, Pfn, PAGE_SHIFT, PAGE_SIZE, TABLE_PAGES};
+use crate::units::{Node, NodeSet, Pfn, PAGE_SHIFT, PAGE_SIZE, REGION_SIZE, TABLE_PAGES};
 use core::cell::Cell;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -130,8 +130,8 @@ pub(crate) struct Table<'a> {
 }
 
 impl Table<'_> {
-    pub(super) fn space(&self) -> &Space {
-        self.region.walk.space
+    pub(super) fn walk(&self) -> &Walk<'_> {
+        self.region.walk
     }
 
     /// Moves the accessed bits of secondary MMUs, such as KVM's, into the entries.
@@ -177,15 +177,18 @@ impl Table<'_> {
 
     /// The parts of `range` that may hold entries, found much faster than the entries themselves.
     pub(crate) fn occupied(&self, range: Range<usize>) -> impl Iterator<Item = Range<usize>> + '_ {
-        const RUN: usize = 16;
+        const RUN: usize = 8;
+        const STRETCH: usize = 8 * RUN;
         let bytes = if self.region.is_huge() { TABLE_PAGES } else { RUN } * PAGE_SIZE;
-        let in_use = |run: &[AtomicU64]| {
-            <&[AtomicU64; RUN]>::try_from(run).map_or(true, |run| {
-                run.iter().fold(0, |bits, slot| bits | slot.load(Relaxed)) & MAPPED != 0
-            })
-        };
-        let runs = self.entries.chunks(RUN).enumerate().filter(move |(_, run)| in_use(run));
-        runs.map(move |(index, _)| self.region.address + index * bytes)
+        let stretches = self.entries.chunks(STRETCH).enumerate();
+        let runs =
+            stretches.filter(|(_, slots)| may_map::<STRETCH>(slots)).flat_map(|(at, slots)| {
+                slots
+                    .chunks(RUN)
+                    .zip(at * (STRETCH / RUN)..)
+                    .filter(|(slots, _)| may_map::<RUN>(slots))
+            });
+        runs.map(move |(_, index)| self.region.address + index * bytes)
             .map(move |start| start.max(range.start)..(start + bytes).min(range.end))
             .filter(|part| !part.is_empty())
     }
@@ -197,6 +200,17 @@ impl Table<'_> {
             if self.region.is_huge() { 0..1 } else { index(range.start)..index(range.end) };
         memory::Table::entries(self, window, false)
     }
+}
+
+/// False if `slots`, of a locked table, are so many and all empty.
+#[inline(always)]
+fn may_map<const COUNT: usize>(slots: &[AtomicU64]) -> bool {
+    // SAFETY: Only so many words are read. Under the lock only the MMU writes them, and not these bits.
+    // Atomic loads would take twice the instructions.
+    let word = |at: usize| unsafe { slots.as_ptr().cast::<u64>().add(at).read() };
+    // The compiler unrolls short loops only.
+    let eight = |at: usize| (0..8).fold(0, |bits, next| bits | word(8 * at + next));
+    slots.len() < COUNT || (0..COUNT / 8).fold(0, |bits, at| bits | eight(at)) & MAPPED != 0
 }
 
 impl memory::Table for Table<'_> {
@@ -239,6 +253,11 @@ impl memory::Table for Table<'_> {
         })
     }
 
+    fn allowed_nodes(&self) -> Option<NodeSet> {
+        let Region { walk, address, .. } = self.region;
+        walk.allowed_throughout(address..address + REGION_SIZE)
+    }
+
     fn clear_accessed(&self) {
         let Region { pmd, seen, walk, .. } = self.region;
         // The PMD's own lock is not held, so only change it if it is still what we saw.
@@ -247,6 +266,13 @@ impl memory::Table for Table<'_> {
             && pmd.compare_exchange(seen, seen & !c::C_ACCESSED, Relaxed, Relaxed).is_ok()
         {
             walk.defer_flush();
+        }
+    }
+
+    fn set_accessed(&self) {
+        let Region { pmd, seen, .. } = self.region;
+        if !self.region.is_huge() {
+            let _ = pmd.compare_exchange(seen, seen | c::C_ACCESSED, Relaxed, Relaxed);
         }
     }
 }
@@ -356,6 +382,7 @@ impl memory::Entry for Entry<'_> {
         access(self.value)
     }
 
+    #[inline(always)]
     fn folio(&self) -> Option<Folio> {
         let folio = self.folio_ref();
         // Drivers' pages are on no LRU, and some drivers track writes by the dirty bit themselves.
@@ -385,24 +412,27 @@ impl memory::Entry for Entry<'_> {
     }
 
     #[inline(always)]
-    fn node_if_plain(&self) -> Option<Node> {
+    fn base_page(&self) -> Option<(Node, bool)> {
         // SAFETY: The entry maps a normal page, and its table is locked.
-        unsafe { FolioRef::plain(self.pfn) }.map(FolioRef::node)
+        unsafe { FolioRef::base_page(self.pfn) }.map(|folio| (folio.node(), folio.is_anon()))
     }
 
     #[inline(always)]
     fn harvest_if_plain(&self) -> Option<Node> {
         // SAFETY: The entry maps a normal page, and its table is locked.
-        let folio = unsafe { FolioRef::plain(self.pfn) }?;
+        let folio = unsafe { FolioRef::base_page(self.pfn) }?;
         let needed = match access(self.value) {
             Access::None => return Some(folio.node()),
             Access::Read => c::C_FLAG_YOUNG,
             Access::Write => c::C_FLAG_YOUNG | c::C_FLAG_DIRTY,
         };
         let flags = folio.flags();
-        (flags & c::C_FLAG_IDLE == 0).then(|| {
+        // For an anonymous folio or shmem, marking it dirty is no more than setting the flag. A file
+        // system must hear of it.
+        let simple =
+            needed == c::C_FLAG_YOUNG || folio.is_anon() || flags & c::C_FLAG_SWAPBACKED != 0;
+        (simple && flags & c::C_FLAG_IDLE == 0).then(|| {
             self.clear();
-            // For an anonymous folio, marking it young or dirty is no more than setting the flag.
             if flags & needed != needed {
                 folio.set_flags(needed);
             }

@@ -107,7 +107,7 @@ impl Targets {
         // The parent's counts include these, and must not fall.
         let counts = self.usages.get(id.index()).map(Usage::reset);
         if let Some((parent, [promoted, demoted])) = parent.zip(counts) {
-            self.count_moves(parent, promoted, demoted);
+            self.usages.get(parent.index()).inspect(|usage| usage.add_moves(promoted, demoted));
         }
         rules.publish();
         Ok(())
@@ -154,19 +154,16 @@ impl Targets {
         }
     }
 
-    /// Notes where the tenant's own pages are, without those of the tenants nested in it.
+    /// Notes where the last review found the tenant's own pages, without those of the tenants nested in it.
     pub(crate) fn report(&self, id: TenantId, fast_pages: u64, slow_pages: u64) {
-        if let Some(usage) = self.usages.get(id.index()) {
-            usage.fast.store(fast_pages, Relaxed);
-            usage.slow.store(slow_pages, Relaxed);
-        }
+        self.usages.get(id.index()).inspect(|usage| usage.report(fast_pages, slow_pages));
     }
 
     /// Adds to the pages of the tenant's own that have moved.
     pub(crate) fn count_moves(&self, id: TenantId, promoted: u64, demoted: u64) {
         if let Some(usage) = self.usages.get(id.index()) {
-            usage.promoted.fetch_add(promoted, Relaxed);
-            usage.demoted.fetch_add(demoted, Relaxed);
+            usage.add_moves(promoted, demoted);
+            usage.gained.fetch_add(promoted as i64 - demoted as i64, Relaxed);
         }
     }
 

@@ -7,7 +7,7 @@ use super::spelling::Namespace;
 use crate::abi::tenant::{Tenant, NO_CEILING};
 use crate::units::{TenantId, PAGE_SHIFT};
 use core::fmt::{self, Write};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 /// A tenant's own pages, without those of the tenants nested in it.
 #[derive(Default)]
@@ -16,13 +16,26 @@ pub(super) struct Usage {
     pub(super) slow: AtomicU64,
     pub(super) promoted: AtomicU64,
     pub(super) demoted: AtomicU64,
+    /// What DRAM has gained since the pages were counted.
+    pub(super) gained: AtomicI64,
 }
 
 impl Usage {
+    /// Takes the pages as they were counted before the last round.
+    pub(super) fn report(&self, fast: u64, slow: u64) {
+        let gained = self.gained.swap(0, Relaxed).max(-(fast as i64)).min(slow as i64);
+        self.fast.store(fast.saturating_add_signed(gained), Relaxed);
+        self.slow.store(slow.saturating_add_signed(-gained), Relaxed);
+    }
+
+    pub(super) fn add_moves(&self, promoted: u64, demoted: u64) {
+        self.promoted.fetch_add(promoted, Relaxed);
+        self.demoted.fetch_add(demoted, Relaxed);
+    }
+
     /// Starts again from nothing, and returns the promotions and demotions so far.
     pub(super) fn reset(&self) -> [u64; 2] {
-        self.fast.store(0, Relaxed);
-        self.slow.store(0, Relaxed);
+        self.report(0, 0);
         [self.promoted.swap(0, Relaxed), self.demoted.swap(0, Relaxed)]
     }
 }

@@ -63,7 +63,7 @@ fn alarms_that_move_nothing_get_harder_to_raise() {
     let mut pace = calm(&Settings::default(), 1000);
     let wakes = (0..10).filter(|_| {
         (0..30).for_each(|_| _ = pace.probed(0, 10));
-        pace.probed(500_000, 10)
+        pace.probed(4_000_000, 10)
     });
     assert!((1..=5).contains(&wakes.count()));
 }

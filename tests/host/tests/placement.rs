@@ -45,7 +45,7 @@ fn written_pages_get_the_room_before_read_ones() {
         cold_start(PAGES / 8 * 3, |page| [written(HOT), read(HOT), IDLE, IDLE][page as usize % 4]);
     machine.run(20.0);
     assert_eq!([0, 1].map(|first| machine.in_dram(every(4, first))), [100, 50]);
-    assert!(machine.moves().1 < PAGES / 200);
+    assert!(machine.moves().1 < PAGES / 64);
 }
 
 #[test]

@@ -38,6 +38,9 @@ pub struct Outcome {
     pub passes: u64,
     pub promoted_pages: u64,
     pub demoted_pages: u64,
+    /// Those of them that had been promoted.
+    #[serde(default)]
+    pub returned_pages: u64,
     pub dropped_pages: u64,
     pub split_pages: u64,
     /// The loop's CPU time by the guest's clock, as in `stats/`.
@@ -95,6 +98,7 @@ impl Trace<'_> {
             passes: model.counted(Counter::Passes),
             promoted_pages: work.promoted,
             demoted_pages: work.demoted,
+            returned_pages: work.returned,
             dropped_pages: work.dropped,
             split_pages: model.counted(Counter::Split),
             sample_cpu_us: model.counted(Counter::SampleCpuUs),

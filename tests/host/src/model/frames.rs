@@ -107,6 +107,10 @@ impl Shadow for Words {
         self.blocks.get(pfn.0 / TABLE_PAGES)
     }
 
+    fn stretch(&self, _: Pfn) -> (Pfn, &[Cell]) {
+        (Pfn(0), &self.frames)
+    }
+
     fn cells(&self, first: Pfn, pages: usize) -> &[Cell] {
         self.frames.get(first.0..first.0 + pages).unwrap_or_default()
     }

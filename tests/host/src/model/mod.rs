@@ -25,7 +25,7 @@ use crate::migrate::machine::{Capacity, Machine};
 use crate::migrate::report::Report;
 use crate::sysmon::census::Census;
 use crate::sysmon::marks::Marks;
-use crate::sysmon::memory::{Cached, Memory, Shadow};
+use crate::sysmon::memory::{Cached, Kind, Memory, Shadow};
 use crate::units::{Channel, Node, NodeSet, Pfn, Tiers, REGION_SIZE};
 use frames::Words;
 use std::cell::{Cell, RefCell};
@@ -148,6 +148,14 @@ impl<W: Workload> Memory for Model<W> {
 
     fn cached(&self, pfn: Pfn, _: bool) -> Option<Cached> {
         self.world.borrow().cached(pfn)
+    }
+
+    fn is_loose(&self, pfn: Pfn) -> bool {
+        let world = self.world.borrow();
+        let page = world.contents[pfn.0].map(|id| world.page(id));
+        page.is_some_and(|page| {
+            page.kind != Kind::Anon && !page.large && !page.pinned && page.place.is_none()
+        })
     }
 
     fn distance(from: Node, to: Node) -> u32 {

@@ -44,6 +44,8 @@ impl World {
             self.release(self.page(id));
             let page = &mut self.pages[id as usize];
             (page.frame, page.node, self.contents[frame]) = (Pfn(frame), node, Some(id));
+            let promoted = matches!(way, Way::Promote(_));
+            self.work.returned += u64::from(std::mem::replace(&mut page.promoted, promoted));
         }
         self.work.add(Work::MOVE + Work::COPY * pages as u64, 1);
         *if node == self.slow_node() { &mut self.work.demoted } else { &mut self.work.promoted } +=

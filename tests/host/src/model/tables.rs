@@ -95,8 +95,16 @@ impl memory::Table for Region<'_> {
         })
     }
 
+    fn allowed_nodes(&self) -> Option<NodeSet> {
+        Some(self.owner.allowed)
+    }
+
     fn clear_accessed(&self) {
         self.table.accessed.set(false);
+    }
+
+    fn set_accessed(&self) {
+        self.table.accessed.set(true);
     }
 }
 
@@ -136,14 +144,13 @@ impl memory::Entry for Entry<'_> {
         self.region.table.bits[self.slot].set(Access::None);
     }
 
-    fn node_if_plain(&self) -> Option<Node> {
+    fn base_page(&self) -> Option<(Node, bool)> {
         let folio = self.region.world.folio(self.page);
-        let plain = folio.kind == Kind::Anon && folio.pages == 1 && !folio.aliased && !folio.pinned;
-        plain.then_some(folio.node)
+        (folio.pages == 1 && !folio.pinned).then_some((folio.node, folio.kind == Kind::Anon))
     }
 
     fn harvest_if_plain(&self) -> Option<Node> {
-        self.node_if_plain().inspect(|_| self.harvest())
+        self.base_page().map(|(node, _)| node).inspect(|_| self.harvest())
     }
 
     fn allowed_nodes(&self) -> NodeSet {

@@ -12,6 +12,8 @@ pub struct Work {
     pub promoted: u64,
     /// Pages that were copied out of it.
     pub demoted: u64,
+    /// Those of them that had been promoted.
+    pub returned: u64,
     /// Pages of the page cache that were dropped.
     pub dropped: u64,
 }

@@ -72,6 +72,7 @@ pub(super) struct Page {
     pub(super) large: bool,
     pub(super) aliased: bool,
     pub(super) pinned: bool,
+    pub(super) promoted: bool,
     /// The table and the slot of its first mapping.
     pub(super) place: Option<(u32, u16)>,
 }
