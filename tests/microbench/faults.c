@@ -7,6 +7,7 @@
  */
 #include <err.h>
 #include <fcntl.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
@@ -29,6 +30,8 @@
 /* As many masks as the paper's, but with the high bits that a slice hash has. */
 #define WIDE_MASKS	"cache_masks=408000,1010000,4020000,10040000 " \
 			"bank_masks=801000,2002000,8004000,100000,200000"
+#define LARGEST_MASKS	"cache_masks=40000,80000,100000,200000,400000,800000 " \
+			"bank_masks=1000,2000,4000,8000,10000,20000"
 
 static const char *module;
 
@@ -157,6 +160,34 @@ static void report_exact(const char *name, double value)
 	report(name, value);
 }
 
+/* Goes far beyond one slab. It may free its oldest page, which is of that slab, after every two faults. */
+static double time_beyond(const char *parameters, bool frees)
+{
+	char *oldest;
+	long total = 0;
+
+	load(parameters);
+	bind_to(MEMOS_CHANNEL_DRAM, 11, MEMOS_ANY);
+	oldest = map_table();
+	touch(oldest, TABLE_PAGES - 1);
+	while (fallbacks() < FALLBACK_PAGES)
+		touch(map_table(), BATCH_PAGES);
+	for (int batch = 0; batch < BATCHES; batch++) {
+		char *base = map_table();
+
+		start_after_tick();
+		for (long page = 0; page < BATCH_PAGES / 2; page += 2, oldest += PAGE) {
+			total -= now_ns(CLOCK_MONOTONIC);
+			touch(base + page * PAGE, 2);
+			total += now_ns(CLOCK_MONOTONIC);
+			if (frees && madvise(oldest, PAGE, MADV_DONTNEED))
+				err(1, "freeing memory");
+		}
+	}
+	unload();
+	return (double)total / (BATCHES * BATCH_PAGES / 2);
+}
+
 static void measure_fresh(void)
 {
 	load("");
@@ -178,12 +209,6 @@ static void measure_fresh(void)
 	report_exact("one_bank", time_fresh(BATCH_PAGES, BATCHES));
 	bind_to(MEMOS_CHANNEL_DRAM, MEMOS_ANY, MEMOS_ANY);
 	report_exact("channel", time_fresh(BATCH_PAGES, BATCHES));
-
-	/* Go far beyond one colour, so that the nearest free one is many rings away. */
-	bind_to(MEMOS_CHANNEL_DRAM, 11, 3);
-	while (fallbacks() < FALLBACK_PAGES)
-		touch(map_table(), BATCH_PAGES);
-	report("fallback", time_fresh(BATCH_PAGES, BATCHES));
 	unload();
 }
 
@@ -206,7 +231,11 @@ int main(int argc, char **argv)
 	if (module)
 		measure_fresh();
 	report("plain_cycle", time_cycles(64, 64));
-	if (module)
-		measure_cycles();
+	if (!module)
+		return 0;
+	measure_cycles();
+	report("beyond", time_beyond("geometry=paper", false));
+	report("beyond_freeing", time_beyond("geometry=paper", true));
+	report("beyond_largest", time_beyond(LARGEST_MASKS, true));
 	return 0;
 }

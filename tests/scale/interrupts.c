@@ -27,17 +27,18 @@ static struct tally tally_now(void)
 static void stand_by(void *unused)
 {
 	run_on_cpu(BYSTANDER);
+	/* Its wake-ups would count as function calls. */
 	for (;;)
-		sleep_ms(1);
+		;
 }
 
 static void report(const char *stage, struct tally before, long units)
 {
 	struct tally now = tally_now();
 
-	figure(format("%s_target", stage), (double)(now.calls[TARGET] - before.calls[TARGET]) / units);
-	figure(format("%s_bystander", stage), (double)(now.calls[BYSTANDER] - before.calls[BYSTANDER]) / units);
-	figure(format("%s_drains", stage), now.drains - before.drains);
+	report_figure(format("%s_target", stage), (double)(now.calls[TARGET] - before.calls[TARGET]) / units);
+	report_figure(format("%s_bystander", stage), (double)(now.calls[BYSTANDER] - before.calls[BYSTANDER]) / units);
+	report_figure(format("%s_drains", stage), now.drains - before.drains);
 }
 
 CASE(interrupts)
@@ -57,10 +58,11 @@ CASE(interrupts)
 	shell(format("taskset -pc %d %d", LOOP, kmemosd_pid()));
 	set_for_case(TRACING "events/workqueue/workqueue_execute_start/enable", "1");
 	add_target(getpid());
-	wait_passes(3);
+	never_rest();
+	wait_passes(10);
 
 	before = tally_now();
-	wait_passes(2);
+	wait_passes(50);
 	report("sampling", before, counter("samples") - before.samples);
 	before = tally_now();
 	hot.base = slow;

@@ -5,7 +5,8 @@
 #include "scale.h"
 
 #define STRIDE		16
-#define LEAST_WINDOW_MS	20000
+/* It holds one of the passes that look at every table. */
+#define LEAST_WINDOW_MS	600000
 
 long setting(const char *name)
 {
@@ -13,7 +14,7 @@ long setting(const char *name)
 	return atol(getenv(name));
 }
 
-void figure(const char *name, double value)
+void report_figure(const char *name, double value)
 {
 	ksft_print_msg("figure %s %.4f\n", name, value);
 }
@@ -39,7 +40,8 @@ void keep_writing(void *hot_set)
 
 		for (long page = 0; page < pages; page++)
 			__atomic_store_n(base + page * PAGE, 1, __ATOMIC_RELAXED);
-		sleep_ms(__atomic_load_n(&hot->pause_ms, __ATOMIC_RELAXED));
+		if (hot->pause_ms)
+			sleep_ms(hot->pause_ms);
 	}
 }
 
@@ -85,14 +87,14 @@ static void end_of_pass(void)
 	long passes = counter("passes");
 
 	while (counter("passes") == passes)
-		sleep_ms(100);
+		sleep_ms(400);
 	/* Its round. */
 	sleep_ms(100);
 }
 
-double settled_percent(void)
+struct cost settled_cost(void)
 {
-	long rest_ms, began_ms, began_ns;
+	long rest_ms, began_ms, began_us, last_us, dearest_us = 0, began_ns;
 
 	do {
 		rest_ms = gauge("backoff_ms");
@@ -100,8 +102,12 @@ double settled_percent(void)
 	} while (rest_ms < knob("max_backoff_ms") || gauge("backoff_ms") > rest_ms * 9 / 8);
 	began_ms = now_ms();
 	began_ns = cpu_ns("kmemosd");
-	do
+	for (last_us = counter("sample_cpu_us"); now_ms() - began_ms < LEAST_WINDOW_MS;) {
+		began_us = last_us;
 		end_of_pass();
-	while (now_ms() - began_ms < LEAST_WINDOW_MS);
-	return (cpu_ns("kmemosd") - began_ns) / 1e4 / (now_ms() - began_ms);
+		last_us = counter("sample_cpu_us");
+		if (last_us - began_us > dearest_us)
+			dearest_us = last_us - began_us;
+	}
+	return (struct cost){ (cpu_ns("kmemosd") - began_ns) / 1e4 / (now_ms() - began_ms), dearest_us / 1e3 };
 }

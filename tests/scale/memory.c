@@ -40,14 +40,14 @@ static double instructions_a_sample(char *base, long pages, int processes)
 
 CASE(private_page)
 {
-	figure("private", instructions_a_sample(map_anonymous(32 * MIB_PAGES), 32 * MIB_PAGES, 1));
+	report_figure("private", instructions_a_sample(map_anonymous(32 * MIB_PAGES), 32 * MIB_PAGES, 1));
 }
 
 CASE(shared_page)
 {
 	char *base = map_file(MUST(memfd_create("pool", 0)), 32 * MIB_PAGES);
 
-	figure("shared", instructions_a_sample(base, 32 * MIB_PAGES, 4));
+	report_figure("shared", instructions_a_sample(base, 32 * MIB_PAGES, 4));
 }
 
 /* The seconds until 95% of a new hot set are in DRAM, or 0 if that takes too long. It then cools. */
@@ -104,6 +104,7 @@ static double damon_percent(void)
 CASE(memory)
 {
 	struct hot_set hot = { .pages = setting("HOT_MIB") * MIB_PAGES, .pause_ms = 1000 };
+	struct cost cost;
 	char *idle;
 
 	alarm(0);
@@ -112,13 +113,14 @@ CASE(memory)
 	idle = populated(node_room(NVM_NODE) - 2 * NEW_PAGES, NVM_NODE);
 	start_writing(&hot);
 	add_target(getpid());
-	figure("cpu", settled_percent());
-	figure("pass", gauge("backoff_ms") * knob("sample_cpu_permille") / 1e3);
-	figure("bytes", 100.0 * gauge("shadow_bytes") / MIB / (setting("FAST_MIB") + setting("SLOW_MIB")));
+	cost = settled_cost();
+	report_figure("cpu", cost.cpu_percent);
+	report_figure("pass", cost.dearest_pass_ms);
+	report_figure("bytes", 100.0 * gauge("shadow_bytes") / MIB / (setting("FAST_MIB") + setting("SLOW_MIB")));
 	if (!setting("CHANGES"))
 		return;
-	figure("promotion", seconds_to_promote(idle));
-	figure("placed", percent_in_dram(&hot));
+	report_figure("promotion", seconds_to_promote(idle));
+	report_figure("placed", percent_in_dram(&hot));
 	memos_unload();
-	figure("damon", damon_percent());
+	report_figure("damon", damon_percent());
 }

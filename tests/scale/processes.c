@@ -30,7 +30,7 @@ static void grow(const char *kind, long pause_ms)
 	for (long goal = 1; goal <= 1000; goal *= 10) {
 		for (; processes < goal; processes++)
 			add_target(spawn(be_small, &pause_ms));
-		figure(format("%s_%ld", kind, goal), settled_percent());
+		report_figure(format("%s_%ld", kind, goal), settled_cost().cpu_percent);
 		CHECK_OP(gauge("processes"), ==, goal);
 	}
 }

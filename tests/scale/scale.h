@@ -14,7 +14,7 @@ struct hot_set {
 /* A variable of the environment, as a number. */
 long setting(const char *name);
 /* Prints a line for table.awk. */
-void figure(const char *name, double value);
+void report_figure(const char *name, double value);
 
 /* New base pages on @node, or where Linux puts them if it is -1. */
 char *populated(long pages, int node);
@@ -25,7 +25,12 @@ long percent_in_dram(const struct hot_set *hot);
 
 /* By the scheduler: the CPU time of the threads whose names start with @name. */
 long cpu_ns(const char *name);
-/* Waits until rests have stopped growing, and returns the share of a CPU that memos then takes. */
-double settled_percent(void);
+
+struct cost {
+	double cpu_percent, dearest_pass_ms;
+};
+
+/* Waits until rests have stopped growing, and returns what memos then takes in ten minutes. */
+struct cost settled_cost(void);
 
 #endif

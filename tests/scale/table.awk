@@ -30,7 +30,7 @@ END {
 		printf "Sampling a hot page once: %.0f instructions, and %.0f if four processes share it.\n\n",
 			value["pages", "private"], value["pages", "shared"]
 	if ("small" in ran || "idle" in ran || "large" in ran) {
-		print "| Guest | CPU when settled | A deep pass, ms | Memory |\n| --- | ---: | ---: | ---: |"
+		print "| Guest | CPU when settled | The dearest pass, ms | Memory |\n| --- | ---: | ---: | ---: |"
 		memory("small", "1 GiB, 200 MiB hot")
 		memory("idle", "10 GiB, 200 MiB hot")
 		memory("large", "10 GiB, 2 GiB hot")
@@ -48,6 +48,8 @@ END {
 		processes("busy")
 		print ""
 	}
+	if ("ceiling" in ran)
+		printf "After a burst of 64 MiB, a ceiling holds again within %.1f s.\n\n", value["ceiling", "longest"]
 	if ("interrupts" in ran) {
 		print "| IPIs | To the target's CPU | To another | LRU drains |\n| --- | ---: | ---: | ---: |"
 		interrupts("sampling", "A sample")

@@ -2,6 +2,8 @@
 
 //! The driver of `make bench`. It runs in the root of the checkout.
 
+mod colouring;
+mod mixes;
 mod plots;
 mod policies;
 mod prediction;
@@ -32,7 +34,7 @@ const QUICK_WORKLOADS: [&str; 4] = ["scattered", "moving", "oversize", "redis"];
 #[derive(Parser, Serialize)]
 #[command(bin_name = "tests/bench/run.sh", args_override_self = true)]
 struct Options {
-    /// Only these workloads
+    /// Only these workloads; a name may end in *
     #[arg(short, long, value_delimiter = ',')]
     workload: Vec<String>,
     /// Only these policies
@@ -100,12 +102,16 @@ fn setting(text: &str) -> Result<(String, String)> {
 }
 
 fn select<'a>(options: &Options, all: &'a [Workload]) -> Result<Vec<(&'a Workload, Policy)>> {
-    if let Some(name) = options.workload.iter().find(|name| all.iter().all(|w| w.name != **name)) {
+    let names = |name: &str, workload: &Workload| match name.strip_suffix('*') {
+        Some(start) => workload.name.starts_with(start),
+        None => workload.name == name,
+    };
+    if let Some(name) = options.workload.iter().find(|name| !all.iter().any(|w| names(name, w))) {
         bail!("there is no workload '{name}'; --list names them");
     }
     let mut chosen = Vec::new();
     for workload in all {
-        let named = options.workload.contains(&workload.name);
+        let named = options.workload.iter().any(|name| names(name, workload));
         let policies = match (options.quick, named) {
             (true, _) if QUICK_WORKLOADS.contains(&&*workload.name) => Policy::COMPARED.into(),
             (_, true) if !options.policy.is_empty() => options.policy.clone(),
@@ -148,7 +154,7 @@ fn run_all(runner: &Runner<'_>, chosen: &[(&Workload, Policy)], jobs: u8) -> (Ve
 
 fn publish(options: &Options, results: &Results<'_>) -> Result<()> {
     let (targets, runs, folder) = (results.targets(), results.runs, &options.output);
-    let mut text = tables::runs(runs);
+    let mut text = tables::runs(runs) + &colouring::tables(results);
     if !targets.is_empty() {
         text += &format!("\n{}", tables::targets(&targets));
     }

@@ -2,11 +2,12 @@
 
 //! The policies, and the settings of Linux's own two.
 
+use crate::mixes::partition;
 use crate::workloads::Workload;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use memos_meter::SLOW_BASE;
-use memos_workload::{Backing, Placement, Plan};
+use memos_workload::{Backing, Job, Placement, Plan};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -38,6 +39,14 @@ pub enum Policy {
     NoChannel,
     /// memos without cache placement
     NoCache,
+    /// memos without a geometry
+    NoGeometry,
+    /// No tiering; each job of a mix is bound to slabs of its own
+    StaticSlabs,
+    /// The same with banks
+    StaticBanks,
+    /// The same with both
+    StaticBoth,
     /// memos with bank placement
     Banks,
     /// memos recorded over a longer run, to score its predictions
@@ -98,7 +107,8 @@ impl Policy {
     pub const COMPARED: [Self; 5] =
         [Self::None, Self::Numa, Self::NumaEager, Self::Damon, Self::Memos];
     pub const RIVALS: [Self; 4] = [Self::None, Self::Numa, Self::NumaEager, Self::Damon];
-    pub const ABLATIONS: [Self; 2] = [Self::NoCache, Self::Banks];
+    pub const COLOURINGS: [Self; 4] = [Self::None, Self::NoGeometry, Self::Memos, Self::Banks];
+    pub const STATIC: [Self; 3] = [Self::StaticSlabs, Self::StaticBanks, Self::StaticBoth];
     pub const PREDICTIONS: [Self; 2] = [Self::Predict, Self::PredictFast];
 
     pub fn predicts(self) -> bool {
@@ -112,7 +122,8 @@ impl Policy {
     /// The `memosctl` command that sets it up, if it is memos.
     pub fn memosctl(self) -> Option<&'static str> {
         match self {
-            Self::Memos => Some("set enabled=1"),
+            Self::Memos | Self::NoGeometry => Some("set enabled=1"),
+            Self::StaticSlabs | Self::StaticBanks | Self::StaticBoth => Some("set enabled=0"),
             Self::MemosPaper => Some("preset paper"),
             Self::NoChannel => Some("set channel_placement=0"),
             Self::NoCache => Some("set cache_placement=0"),
@@ -131,6 +142,7 @@ impl Policy {
             seed,
             steps: workload.steps,
             jobs: workload.jobs.clone(),
+            bystanders: workload.bystanders.clone(),
             placement: Placement::FirstTouch,
             before_load: Vec::new(),
             at_start: Vec::new(),
@@ -153,6 +165,20 @@ impl Policy {
             Self::AllNvm => plan.placement = Placement::Node(1),
             Self::Numa | Self::NumaEager => numa_balancing(&mut plan, self, tuning),
             Self::Damon => damon(&mut plan, workload, tuning),
+            Self::StaticSlabs | Self::StaticBanks | Self::StaticBoth => {
+                let jobs = plan.jobs.iter_mut().filter_map(|job| {
+                    if let Job::Endless(job) = job {
+                        Some(job)
+                    } else {
+                        None
+                    }
+                });
+                partition(
+                    &mut jobs.collect::<Vec<_>>(),
+                    self != Self::StaticBanks,
+                    self != Self::StaticSlabs,
+                );
+            }
             Self::Predict => plan.scale(PREDICT_WORK_PERCENT),
             Self::PredictFast | Self::Restless => plan.scale(FASTEST_PACE_WORK_PERCENT),
             _ => {}

@@ -4,7 +4,7 @@
 
 use crate::policies::{Policy, Tuning};
 use crate::prediction::Prediction;
-use crate::workloads::Workload;
+use crate::workloads::{Kind, Workload};
 use crate::Options;
 use anyhow::{ensure, Context, Result};
 use memos_meter::Report;
@@ -137,7 +137,7 @@ impl<'a> Runner<'a> {
 
     fn inputs(&self, workload: &Workload, policy: Policy) -> Result<Inputs> {
         let programs = workload.jobs.iter().filter_map(|job| match job {
-            Job::Synthetic(_) | Job::Program(_) => None,
+            Job::Synthetic(_) | Job::Program(_) | Job::Endless(_) => None,
             Job::Redis(_) => Some("/usr/bin/redis-server"),
             Job::Memcached(_) => Some("/usr/bin/memcached"),
             Job::Hmmer { .. } => Some("/usr/bin/phmmer"),
@@ -175,6 +175,9 @@ impl<'a> Runner<'a> {
         } else if policy == Policy::None && workload.is_traced() {
             arguments.push(format!("--trace={SCRATCH}/trace"));
         }
+        if matches!(workload.kind, Kind::Mix | Kind::Alone) {
+            arguments.push("--set=overlap=1".into());
+        }
         if workload.has_backing(Backing::VirtualMachine) {
             arguments.push("--nested".into());
         }
@@ -192,7 +195,7 @@ impl<'a> Runner<'a> {
             arguments.push("--load".into());
             let has_geometry =
                 |(name, _): &(String, _)| name == "geometry" || name.ends_with("_masks");
-            if !options.parameter.iter().any(has_geometry) {
+            if !options.parameter.iter().any(has_geometry) && policy != Policy::NoGeometry {
                 arguments.push("geometry=paper".into());
             }
             arguments.extend(options.parameter.iter().filter(|(_, v)| v != "none").map(spell));

@@ -6,7 +6,7 @@ use crate::policies::Policy;
 use crate::runner::Run;
 use crate::targets::{Goal, Row};
 
-fn table<const N: usize>(head: [&str; N], body: impl Iterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(head: [&str; N], body: impl Iterator<Item = [String; N]>) -> String {
     let mut rows: Vec<_> = std::iter::once(head.map(String::from)).chain(body).collect();
     let widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].len()).max().unwrap_or(0));

@@ -62,7 +62,7 @@ fn second_half(run: &Report, figure: fn(&Figures) -> f64) -> f64 {
     run.laps[run.laps.len() / 2..].iter().map(figure).sum()
 }
 
-fn geometric_mean(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
+pub fn geometric_mean(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
     let logs: Vec<_> = values.map(|value| value.map(f64::ln)).collect::<Option<_>>()?;
     Some((logs.iter().sum::<f64>() / logs.len() as f64).exp())
 }
@@ -81,7 +81,6 @@ impl Results<'_> {
         self.compared().for_each(|workload| self.against_rivals(workload, &mut rows));
         self.means(&[Kind::Real, Kind::HeldOut], "real programs, geometric mean", &mut rows);
         self.means(&[Kind::HeldOut], "held-out programs, geometric mean", &mut rows);
-        self.of_kind(Kind::Mix).for_each(|mix| self.mix(mix, &mut rows));
         self.prediction(&mut rows);
         self.cost(&mut rows);
         rows.0
@@ -91,7 +90,7 @@ impl Results<'_> {
         self.workloads.iter().filter(|workload| workload.is_compared())
     }
 
-    fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Workload> {
+    pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Workload> {
         self.workloads.iter().filter(move |workload| workload.kind == kind)
     }
 
@@ -205,38 +204,6 @@ impl Results<'_> {
             Goal::AtLeast(33.3),
             way,
         );
-    }
-
-    /// Throughput as the sum of the jobs' speeds relative to running alone in DRAM, the worst
-    /// such slowdown, and LLC misses.
-    fn mix_figures(&self, mix: &Workload, policy: Policy) -> Option<[f64; 3]> {
-        let meter = &self.run(&mix.name, policy)?.meter;
-        let (mut throughput, mut worst) = (0.0, 0.0_f64);
-        for (lane, alone) in mix.members() {
-            let alone = self.run(&alone, Policy::AllDram)?.meter.total.time_s;
-            let slowdown = meter.lanes.get(lane)?.time_s / alone;
-            throughput += slowdown.recip();
-            worst = worst.max(slowdown);
-        }
-        Some([throughput, worst, meter.total.llc_misses as f64])
-    }
-
-    fn mix(&self, mix: &Workload, rows: &mut Rows) {
-        let measures = [
-            ("Throughput", Goal::AtLeast(19.1)),
-            ("Worst slowdown", Goal::AtMost(-23.6)),
-            ("LLC misses", Goal::AtMost(-27.4)),
-        ];
-        for (index, (measure, goal)) in measures.into_iter().enumerate() {
-            let of = |policy| Some(self.mix_figures(mix, policy)?[index]);
-            let change =
-                |policy| percent_change(of(policy).zip(of(Policy::None)).map(|(a, b)| a / b));
-            let title = format!("{measure} against no tiering");
-            rows.add(&title, &mix.name, "%", goal, change(Policy::Memos));
-            for policy in Policy::ABLATIONS {
-                rows.add(&format!("... with {policy}"), &mix.name, "%", Goal::None, change(policy));
-            }
-        }
     }
 
     fn prediction(&self, rows: &mut Rows) {

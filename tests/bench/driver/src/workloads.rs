@@ -2,6 +2,7 @@
 
 //! The workloads, and which policies each is run under.
 
+use crate::mixes::{mixes, Member, MEMBERS};
 use crate::policies::Policy;
 use memos_workload::{Backing, Job, Pattern, Program, Store, Synthetic};
 
@@ -17,6 +18,7 @@ const HMMER_KIB: u64 = 4_800;
 /// In a step, a job touches far less than the last-level cache holds. Each also flushes QEMU's TLB,
 /// which is far larger than a real one, and would hide hot pages from DAMON and from reclaim.
 const STEPS: u64 = 7_200;
+const MIX_STEPS: u64 = 1_000;
 const PHASES: u64 = 3;
 
 /// Which targets a workload counts for.
@@ -42,6 +44,7 @@ pub struct Workload {
     pub name: String,
     pub kind: Kind,
     pub jobs: Vec<Job>,
+    pub bystanders: Vec<Job>,
     pub steps: u64,
     pub fast_mib: u64,
     pub slow_mib: u64,
@@ -78,7 +81,8 @@ impl Workload {
 
     pub fn policies(&self) -> Vec<Policy> {
         match self.kind {
-            Kind::Mix => [&[Policy::None, Policy::Memos][..], &Policy::ABLATIONS].concat(),
+            Kind::Mix if self.is_real_mix() => [&Policy::COLOURINGS[..], &Policy::STATIC].concat(),
+            Kind::Mix => Policy::COLOURINGS.into(),
             Kind::Real | Kind::HeldOut => [&Policy::COMPARED[..], &[Policy::MemosCxl]].concat(),
             Kind::Alone => vec![Policy::AllDram],
             Kind::NothingToGain => vec![Policy::None, Policy::Memos],
@@ -91,7 +95,15 @@ impl Workload {
     pub fn members(&self) -> impl Iterator<Item = (usize, String)> + '_ {
         let idle = |lane: &usize| matches!(&self.jobs[*lane], Job::Synthetic(j) if j.visits == 0);
         let lanes = (0..self.jobs.len()).filter(move |lane| !idle(lane));
-        lanes.map(|lane| (lane, format!("{}-alone{lane}", self.name)))
+        lanes.map(|lane| match &self.jobs[lane] {
+            Job::Endless(job) => (lane, format!("alone-{}", job.name)),
+            _ => (lane, format!("{}-alone{lane}", self.name)),
+        })
+    }
+
+    /// Whether it is a mix of the programs in `mixes`.
+    pub fn is_real_mix(&self) -> bool {
+        self.kind == Kind::Mix && matches!(self.jobs[0], Job::Endless(_))
     }
 }
 
@@ -116,6 +128,7 @@ pub fn catalogue(size_percent: u64) -> Vec<Workload> {
         name: name.into(),
         kind,
         jobs: jobs.into(),
+        bystanders: Vec::new(),
         steps: STEPS,
         fast_mib: (KERNEL_MIB + size(DRAM_MIB)).next_multiple_of(4),
         slow_mib: size(256).next_multiple_of(128),
@@ -201,5 +214,20 @@ pub fn catalogue(size_percent: u64) -> Vec<Workload> {
             ..mix.clone()
         }));
     }
+    // DRAM would hold a whole mix, but is taken. One slab of a quarter of the slow node's banks holds a job.
+    let real_mix = |name: String, kind, members: &[&Member]| {
+        let jobs: Vec<_> = members.iter().map(|member| Job::Endless(member.job())).collect();
+        Workload {
+            bystanders: vec![idle(if kind == Kind::Mix { 248 } else { 1 })],
+            steps: MIX_STEPS,
+            fast_mib: (KERNEL_MIB + size(256)).next_multiple_of(4),
+            slow_mib: 1024,
+            ..workload(&name, kind, &jobs)
+        }
+    };
+    all.extend(MEMBERS.iter().map(|it| real_mix(format!("alone-{}", it.name), Kind::Alone, &[it])));
+    all.extend(
+        mixes().iter().zip(1..).map(|(it, number)| real_mix(format!("mix{number}"), Kind::Mix, it)),
+    );
     all
 }

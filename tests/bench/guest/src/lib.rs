@@ -13,6 +13,9 @@ pub struct Plan {
     pub seed: u64,
     pub steps: u64,
     pub jobs: Vec<Job>,
+    /// These load before the jobs, and then only hold their memory.
+    #[serde(default)]
+    pub bystanders: Vec<Job>,
     pub placement: Placement,
     /// Files and values to write before the jobs load.
     pub before_load: Vec<(String, String)>,
@@ -29,11 +32,12 @@ pub struct Plan {
 impl Plan {
     /// Makes the jobs do `percent` of their work.
     pub fn scale(&mut self, percent: u64) {
-        let amounts = self.jobs.iter_mut().map(|job| match job {
-            Job::Synthetic(job) => &mut job.visits,
-            Job::Redis(job) | Job::Memcached(job) => &mut job.requests,
-            Job::Hmmer { database_kib } => database_kib,
-            Job::Program(job) => &mut job.work_percent,
+        let amounts = self.jobs.iter_mut().filter_map(|job| match job {
+            Job::Synthetic(job) => Some(&mut job.visits),
+            Job::Redis(job) | Job::Memcached(job) => Some(&mut job.requests),
+            Job::Hmmer { database_kib } => Some(database_kib),
+            Job::Program(job) => Some(&mut job.work_percent),
+            Job::Endless(_) => None,
         });
         let scale = |amount: &mut u64| *amount = (*amount * percent).div_ceil(100);
         amounts.chain([&mut self.steps]).for_each(scale);
@@ -58,6 +62,19 @@ pub enum Job {
         database_kib: u64,
     },
     Program(Program),
+    Endless(Endless),
+}
+
+/// A shell command that never ends, and runs for a fixed time in each step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Endless {
+    pub name: String,
+    pub command: String,
+    /// The CPU time that it needs to reach its steady state.
+    pub warm_up_ms: u64,
+    pub turn_us: u64,
+    /// The options of `memosctl run` that bind it, if any.
+    pub binding: Vec<String>,
 }
 
 /// A script in `tests/bench/programs`. It does all its work in the first step.

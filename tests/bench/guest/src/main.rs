@@ -2,6 +2,7 @@
 
 //! Runs a [`Plan`], given as JSON, and prints its [`Outcome`].
 
+mod endless;
 mod hmmer;
 mod machine;
 mod program;
@@ -41,6 +42,7 @@ fn load(job: &Job, plan: &Plan) -> Result<Box<dyn Running>> {
         Job::Memcached(job) => Box::new(store::Client::load(store::Server::Memcached, job, plan)?),
         Job::Hmmer { database_kib } => Box::new(hmmer::Search::spawn(*database_kib, plan)?),
         Job::Program(job) => Box::new(program::Script::spawn(job, plan)?),
+        Job::Endless(job) => Box::new(endless::Turns::spawn(job)?),
     })
 }
 
@@ -69,7 +71,9 @@ fn run(mut plan: Plan) -> Result<Outcome> {
     write_all(&plan.before_load)?;
     sys::set_placement(plan.placement).context("cannot set the memory policy")?;
     cache_code(std::process::id())?;
-    let mut jobs = plan.jobs.iter().map(|job| load(job, &plan)).collect::<Result<Vec<_>>>()?;
+    let load_all =
+        |jobs: &[Job]| jobs.iter().map(|job| load(job, &plan)).collect::<Result<Vec<_>>>();
+    let (_bystanders, mut jobs) = (load_all(&plan.bystanders)?, load_all(&plan.jobs)?);
     if plan.managed {
         plan.at_start.push((format!("{MEMOS}/targets/add_cgroup"), CGROUP.into()));
     }

@@ -44,6 +44,12 @@ pub fn signal(child: &Child, signal: i32) -> Result<()> {
     check(unsafe { libc::kill(child.id().cast_signed(), signal) })
 }
 
+/// `child` leads the group.
+pub fn signal_group(child: &Child, signal: i32) -> Result<()> {
+    // SAFETY: It takes no pointer.
+    check(unsafe { libc::killpg(child.id().cast_signed(), signal) })
+}
+
 pub fn resize_pipe(pipe: &impl AsRawFd, bytes: usize) -> Result<()> {
     // SAFETY: This command takes a number.
     check(unsafe { libc::fcntl(pipe.as_raw_fd(), libc::F_SETPIPE_SZ, bytes) })
