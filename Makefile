@@ -5,7 +5,7 @@ FLAVOUR ?= normal
 export FLAVOUR
 
 .DEFAULT_GOAL := $(if $(KDIR),module,build)
-.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration bench-reads bench-scale quick test soak check-patch lint clean help
+.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration bench-reads bench-scale quick test test-outside soak check-patch lint clean help
 .NOTPARALLEL:
 
 build: module tools ## the guest kernel, the modules and memosctl, in build/
@@ -51,6 +51,9 @@ test: ## host tests, build tests and the kselftests in the guest
 
 quick: build ## the policy's host tests and one guest's, for the edit loop
 	@cargo test --quiet --package memos-policy && tests/kselftests/run.sh tiering sampling
+
+test-outside: build ## Linux's mm selftests and stress-ng, as targets whose pages keep moving
+	@tests/stress/outside/run.sh $(ARGS)
 
 soak: module ## stress everything at once; MINUTES=30 SEED=1 CYCLES=200
 	@tests/stress/soak/run.sh

@@ -69,7 +69,9 @@ add_processor() {
 		qemu+=(-cpu "$model" -accel tcg)
 		# On a busy host, Linux's timing loops at boot go wrong. The emulated TSC is the host's.
 		kernel_args+=(tsc=reliable no_timer_check)
-		[[ ${extra_qemu_args[*]} == *-icount* ]] || kernel_args+=(
+		# With random addresses, each exec translates libc's frames anew. Once such a frame is reused,
+		# each store to it searches all those translations, and the guest stalls unless its clock does too.
+		[[ ${extra_qemu_args[*]} == *-icount* ]] || kernel_args+=(norandmaps
 			"$(awk '/^bogomips/ { printf "tsc_early_khz=%d", $3 * 500; exit }' /proc/cpuinfo)")
 	fi
 }

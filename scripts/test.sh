@@ -37,7 +37,6 @@ if scripts/setup.sh chromium && make --no-print-directory build &&
 		suite "$(basename "$script" .test.sh)" "$script"
 	done
 	suite kselftests tests/kselftests/run.sh
-	suite outside tests/stress/outside/run.sh
 else
 	failed=1
 	failures+=("the build failed")

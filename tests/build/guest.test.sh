@@ -18,6 +18,13 @@ test_arguments_streams_and_status_pass_through() {
 	grep 'reboot: Power down' "$scratch/kernel.log"
 }
 
+# With random addresses, QEMU takes minutes over the stores to the frames that held libc.
+test_frames_that_held_much_executed_code_can_be_reused() {
+	expect_status 0 guest --fast 192M --timeout 120 --load -- bash -c '
+		for _ in $(seq 450); do /bin/true; done
+		memosctl migrate --pid $$ --to slow && dd if=/dev/zero of=/dev/shm/file bs=1M count=200'
+}
+
 test_long_binary_output_arrives_whole() {
 	expect_status 0 guest cat /bin/busybox
 	cmp /bin/busybox "$scratch/out"

@@ -10,6 +10,7 @@
 
 #define NVM_FIRST_FRAME	(1L << 20)
 #define NVM_FRAMES	(256 * MIB_PAGES)
+#define TRACING		"/sys/kernel/tracing/"
 #define CPU1_ONLINE	"/sys/devices/system/cpu/cpu1/online"
 
 /* The frames on the buddy lists of NVM, by /proc/kpageflags. */
@@ -141,6 +142,39 @@ CASE(freed_frames_of_a_colour_are_found_again)
 		MUST(madvise(base, pages * PAGE, MADV_DONTNEED));
 	}
 	CHECK_OP(counter("colour_fallback_pages"), ==, 0);
+}
+
+static void churn_on_cpu_1(void *unused)
+{
+	run_on_cpu(1);
+	set_thread_policy(MPOL_BIND, NODE(NVM_NODE));
+	for (;; usleep(100))
+		MUST(munmap(fault_in(1), PAGE));
+}
+
+/* After each drain, a bystander would have to refill its lists. */
+CASE(field_31_a_task_beyond_its_colours_that_frees_them_leaves_other_cpus_alone)
+{
+	long frames = free_frames_within(ONLY(3), ~0) & ~1L, reused, refills;
+	char *old, *new = map_anonymous(frames);
+
+	load_geometry(&paper);
+	spawn(churn_on_cpu_1, NULL);
+	run_on_cpu(0);
+	alloc_resource(MEMOS_CHANNEL_NVM, 3, MEMOS_ANY);
+	old = fault_in(frames + MIB_PAGES);
+	write_text(TRACING "trace", "");
+	set_for_case(TRACING "events/kmem/mm_page_alloc_zone_locked/enable", "1");
+	for (long page = 0; page < frames; page += 2) {
+		touch_pages(new + page * PAGE, 2);
+		MUST(madvise(old + page / 2 * PAGE, PAGE, MADV_DONTNEED));
+	}
+	unbind();
+	write_text(TRACING "events/kmem/mm_page_alloc_zone_locked/enable", "0");
+	refills = atol(shell("grep -c zone_locked " TRACING "per_cpu/cpu1/trace || true"));
+	reused = pages_within(0, new, frames, ONLY(3), 0);
+	CHECK_OP(reused, >=, frames / 2 * 9 / 10);
+	CHECK_OP(refills, <=, frames / 8);
 }
 
 CASE(a_full_channel_falls_back_to_the_same_colours_of_the_other)

@@ -112,12 +112,12 @@ CASE(madv_free_huge_pages_keep_writes_that_were_sampled)
 }
 
 /* A page read back from swap is clean, and its stale copy stays on the disk. */
-CASE(pages_in_the_swap_cache_keep_writes_that_were_sampled)
+static void check_swapped_pages(bool migrate)
 {
 	struct workload *work;
 
 	disk_swap_on();
-	manage_self(false);
+	manage_self(migrate);
 	work = workload_new(PAGES, NVM_NODE);
 	evict(work);
 	workload_verify(work);
@@ -125,6 +125,20 @@ CASE(pages_in_the_swap_cache_keep_writes_that_were_sampled)
 	write_under_sampling(work);
 	evict(work);
 	workload_verify(work);
+}
+
+CASE(pages_in_the_swap_cache_keep_writes_that_were_sampled)
+{
+	check_swapped_pages(false);
+}
+
+CASE(pages_from_zswap_keep_writes_across_migration)
+{
+	long stored = vmstat("zswpout");
+
+	set_for_case("/sys/module/zswap/parameters/enabled", "Y");
+	check_swapped_pages(true);
+	CHECK_OP(vmstat("zswpout") - stored, >=, PAGES);
 }
 
 /* Reading a hole maps a clean page writable, so no fault tells shmem of the write. */

@@ -301,6 +301,21 @@ CASE(background_compaction_does_not_wear_nvm_with_managed_pages)
 	WAIT_FOR(wake_kcompactd() && pages_off_their_frames(base, pages, frames) > 0);
 }
 
+/* The MMU never walks to these pages, so their table's own accessed bit stays clear. */
+CASE(pages_that_the_kernel_fills_into_a_sampled_table_are_managed)
+{
+	char *base = map_anonymous(HUGE_PAGES);
+
+	memos_load("");
+	never_rest();
+	set_knob("idle_demote_ms", 200);
+	base[0] = 1;
+	add_target(getpid());
+	WAIT_FOR_OP(node_of_page(0, base), ==, NVM_NODE);
+	MUST(madvise(base + PAGE, (HUGE_PAGES - 1) * PAGE, MADV_POPULATE_WRITE));
+	WAIT_FOR_OP(pages_on_node(0, base, HUGE_PAGES, NVM_NODE), ==, HUGE_PAGES);
+}
+
 CASE(idle_pages_leave_dram_after_idle_demote_ms)
 {
 	struct workload *work = start_scattered_writer(DRAM_NODE);

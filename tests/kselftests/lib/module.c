@@ -140,13 +140,18 @@ long read_page_states(pid_t pid, void *start, long pages, struct memos_page *sta
 
 pid_t kmemosd_pid(void)
 {
+	return thread_named("kmemosd");
+}
+
+pid_t thread_named(const char *wanted)
+{
 	glob_t found;
 
 	CHECK(!glob("/proc/[0-9]*/comm", 0, NULL, &found));
 	for (size_t i = 0; i < found.gl_pathc; i++) {
 		char *name = try_read(found.gl_pathv[i]);
 
-		if (name && !strcmp(name, "kmemosd"))
+		if (name && !strcmp(name, wanted))
 			return atoi(found.gl_pathv[i] + strlen("/proc/"));
 	}
 	return 0;

@@ -46,7 +46,9 @@ int memos_try_ioctl(unsigned long request, void *argument);
 /* The state of each resident page of the range; returns how many it put in @states. */
 long read_page_states(pid_t pid, void *start, long pages, struct memos_page *states);
 
+/* These return 0 if there is none. */
 pid_t kmemosd_pid(void);
+pid_t thread_named(const char *name);
 /* Prints the state and the counters that are not 0, if memos is loaded. */
 void memos_describe(void);
 

@@ -8,7 +8,9 @@
 
 /* The nodes of the default guest. */
 #define DRAM_NODE	0
+#ifndef NVM_NODE
 #define NVM_NODE	1
+#endif
 #define NODE(n)		(1UL << (n))
 
 #define PAGEMAP_PFN		((1ULL << 55) - 1)

@@ -30,10 +30,10 @@ void *map_file(int fd, long pages)
 	return map_aligned(pages, MAP_SHARED, fd);
 }
 
-/* A page's n-th write adds 1 to its word n % WORDS, so a lost write stays visible. */
+/* A page's n-th write adds 1 to its word n % WORDS, so a lost write stays visible. zswap can pack it. */
 static uint64_t expected_word(long page, long word, uint32_t writes)
 {
-	return (page * WORDS + word + 1) * 0x9e3779b97f4a7c15 +
+	return (page + 1) * 0x9e3779b97f4a7c15 + ((uint64_t)word << 48) +
 	       writes / WORDS + (word < writes % WORDS);
 }
 

@@ -7,6 +7,7 @@
 
 #include "soak.h"
 
+#define LRU_GEN_FEATURES "/sys/kernel/mm/lru_gen/enabled"
 #define CHUNK_PAGES		(4 * MIB_PAGES)
 #define OFFLINE_PATIENCE_S	5
 
@@ -27,10 +28,19 @@ static void lock_a_chunk(void)
 	mlock(chunk, CHUNK_PAGES * PAGE);
 }
 
+static long room_left(void)
+{
+	long pages = 0;
+
+	for (int node = 0; node <= NVM_NODE; node++)
+		pages += node_room(node);
+	return pages;
+}
+
 static void hog(void *until_killed)
 {
 	write_text("/proc/self/oom_score_adj", "1000");
-	while (node_room(DRAM_NODE) + node_room(NVM_NODE) > CHUNK_PAGES / 4)
+	while (room_left() > CHUNK_PAGES / 4)
 		lock_a_chunk();
 	record(FULL_TIERS, 1);
 	sleep_ms(1000 + below(3000));
@@ -41,9 +51,16 @@ static void hog(void *until_killed)
 /* Fills both tiers; and every other time, goes on until the OOM killer comes. */
 void exhaust_memory(long turn)
 {
+	bool until_killed = turn % 2 == 0;
 	int status;
 
-	MUST(waitpid(spawn(hog, turn % 2 ? NULL : &turn), &status, 0));
+	/*
+	 * MGLRU's walks hold an address space, and leave its freeing to a workqueue. The OOM killer would
+	 * meanwhile want a second victim, and there is none.
+	 */
+	write_text(LRU_GEN_FEATURES, until_killed ? "1" : "y");
+	MUST(waitpid(spawn(hog, until_killed ? &turn : NULL), &status, 0));
+	write_text(LRU_GEN_FEATURES, "y");
 	CHECK(status == 0 || status == SIGKILL);
 }
 

@@ -37,6 +37,7 @@ static const struct actor {
 	ACTOR(migrate_eagerly, 10),
 	ACTOR(migrate_huge_pages, 10),
 	ACTOR(turn_knobs, 500),
+	ACTOR(change_tenants, 1000),
 	ACTOR(upset_dma, 5000),
 	ACTOR(reload, 20000),
 };
@@ -52,6 +53,7 @@ static const char * const event_names[EVENTS] = {
 	[CPU_OFFLINES] = "CPUs taken offline",
 	[MEMORY_OFFLINES] = "memory blocks taken offline",
 	[KNOB_CHANGES] = "knob changes",
+	[TENANTS] = "tenants that came and went",
 	[RELOADS] = "reloads",
 	[EAGER_PAGES] = "pages moved eagerly",
 	[CPU_PAGES] = "pages moved by CPU",
@@ -158,6 +160,8 @@ static void set_the_stage(void)
 		write_text(format(HUGETLB_POOL, node), format("%ld", 2 * HUGETLB_PAGES / HUGE_PAGES));
 	plug_memory_in();
 	cgroup_create(SOAK_CGROUP);
+	for (long tenant = 0; tenant < TENANT_CGROUPS; tenant++)
+		cgroup_create(format(TENANT_CGROUP, tenant));
 	cgroup_enter(SOAK_CGROUP, getpid());
 	CHECK_OP(module_try_load("softdma", ""), ==, 0);
 }

@@ -129,6 +129,23 @@ void turn_knobs(long turn)
 		try_read(files.gl_pathv[below(files.gl_pathc)]);
 }
 
+/* A tenant with random limits gets a writer, and another is removed with whatever it holds. */
+void change_tenants(long turn)
+{
+	char *coming = format(TENANT_CGROUP, turn % TENANT_CGROUPS);
+	char *going = format(TENANT_CGROUP, (turn + 1) % TENANT_CGROUPS);
+	long floor_mib = below(32);
+	pid_t writer = pid_of(below(WRITERS));
+
+	write_if_loaded("targets/add_cgroup", coming);
+	/* A floor is refused if DRAM cannot hold it, and the writer may have ended. */
+	memos_try_write("targets/limit_cgroup", format("floor=%ldM ceiling=%ldM priority=%ld %s", floor_mib,
+						       floor_mib + 1 + below(32), 1 + below(400), coming));
+	if (writer)
+		try_write(format(CGROUP_ROOT "%s/cgroup.procs", coming), format("%d", writer));
+	record(TENANTS, !memos_try_write("targets/remove_cgroup", going));
+}
+
 void upset_dma(long turn)
 {
 	static const char * const faults[] = { "hang", "fail_every", "short_every", "refuse_every" };

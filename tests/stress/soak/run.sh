@@ -18,11 +18,11 @@ cases=()
 ((${#cases[@]})) || die "MINUTES and CYCLES are both 0, which leaves nothing to do"
 
 # KASAN and kmemleak take much of DRAM. The DIMM is NVM that can go offline.
-if [[ $FLAVOUR == debug ]]; then fast=640M; else fast=320M; fi
-guest=(--flavour "$FLAVOUR" --nested --cpus 3 --fast "$fast" --slow 256M --disk 64M --disk 128M
-	--qemu-arg=-m '--qemu-arg=slots=1,maxmem=2G'
+if [[ $FLAVOUR == debug ]]; then fast=320M; else fast=160M; fi
+guest=(--flavour "$FLAVOUR" --nested --cpus 3 --fast "$fast" --fast "$fast" --slow 256M
+	--disk 64M --disk 128M --qemu-arg=-m '--qemu-arg=slots=1,maxmem=2G'
 	--qemu-arg=-object '--qemu-arg=memory-backend-ram,id=dimm,size=128M'
-	--qemu-arg=-device '--qemu-arg=pc-dimm,memdev=dimm,node=1'
+	--qemu-arg=-device '--qemu-arg=pc-dimm,memdev=dimm,node=2'
 	--env "SOAK_SECONDS=$((MINUTES * 60))" --env "SOAK_SEED=$SEED" --env "SOAK_CYCLES=$CYCLES"
 	--timeout $((MINUTES * 60 + CYCLES * 10 + 900)))
 

@@ -9,6 +9,8 @@
 #include "memos_test.h"
 
 #define SOAK_CGROUP	"/soak"
+#define TENANT_CGROUP	SOAK_CGROUP "/tenant%ld"
+#define TENANT_CGROUPS	4
 #define HUGETLB_PAGES	(4 * MIB_PAGES)
 #define HUGE_WRITER_PAGES (32 * MIB_PAGES)
 
@@ -18,7 +20,7 @@ enum writer { ANONYMOUS, MIXED, BOUND, SHMEM, FILE_BACKED, HUGETLB, GUEST, HUGE,
 enum event {
 	CHECKED_PAGES, FORKS, FULL_TIERS, CPU_OFFLINES, MEMORY_OFFLINES, KNOB_CHANGES, RELOADS,
 	EAGER_PAGES, CPU_PAGES, DMA_PAGES, DMA_DISCARDS, DMA_ERRORS, DMA_TIMEOUTS, SAMPLES,
-	CHECKED_FILE_PAGES, CHECKED_GUEST_PAGES,
+	CHECKED_FILE_PAGES, CHECKED_GUEST_PAGES, TENANTS,
 	EVENTS
 };
 
@@ -83,6 +85,7 @@ void plug_memory_in(void);
 void migrate_eagerly(long turn);
 void migrate_huge_pages(long turn);
 void turn_knobs(long turn);
+void change_tenants(long turn);
 void upset_dma(long turn);
 void reload(long turn);
 void load_for_soak(long turn);

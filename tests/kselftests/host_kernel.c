@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+// guest: --fast 256M --slow 256M --disk 64M
+// guest sockets: --fast 192M --fast 192M --slow 256M
+/* What a distribution's kernel does beside memos: MGLRU, suspend, CPU hotplug, poison and OOM kills. */
+#include <linux/mman.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+
+#include "memos_test.h"
+
+#define LRU_GEN		"/sys/kernel/debug/lru_gen"
+#define CPU1_ONLINE	"/sys/devices/system/cpu/cpu1/online"
+#define SET_PAGES	(4 * MIB_PAGES)
+
+static void read_pages(const struct workload *work, enum role role)
+{
+	for (long page = 0; page < work->pages; page++)
+		if (work->roles[page] == role)
+			__atomic_load_n((char *)work->base + page * PAGE, __ATOMIC_RELAXED);
+}
+
+/* Has MGLRU walk the page tables, and take the accessed bits of the slow node's pages. */
+static void age_slow_node(void)
+{
+	char *line = strstr(strstr(read_text(LRU_GEN), "memcg     1 /\n"), "node     1\n");
+	long youngest = 0, generation;
+
+	while ((line = strchr(line, '\n')) && sscanf(++line, "%ld", &generation) == 1)
+		youngest = generation;
+	write_text(LRU_GEN, format("+ 1 %d %ld 1 1", NVM_NODE, youngest));
+}
+
+CASE(memos_sees_the_accesses_whose_bits_mglru_takes)
+{
+	struct workload *work, *idle;
+
+	disk_swap_on();
+	work = workload_new(SET_PAGES, NVM_NODE);
+	idle = workload_new(SET_PAGES, NVM_NODE);
+	memos_load("");
+	never_rest();
+	set_knob("migrate_enabled", 0);
+	set_knob("samples_per_pass", 1);
+	set_knob("sample_interval_ms", 2000);
+	add_target(getpid());
+	WAIT_FOR_OP(percent_seen(work, IDLE, seen_cold), ==, 100);
+	wait_passes(0);
+	read_pages(work, IDLE);
+	age_slow_node();
+	wait_passes(0);
+	CHECK_OP(percent_seen(work, IDLE, seen_cold), <=, 5);
+	CHECK_OP(percent_seen(idle, IDLE, seen_cold), ==, 100);
+}
+
+/* Both kinds of page are equally old and lie side by side, so only their use can tell them apart. */
+CASE(mglru_keeps_the_pages_whose_bits_memos_takes)
+{
+	struct workload *work = workload_new(4 * SET_PAGES, NVM_NODE);
+
+	CHECK(strtol(read_text("/sys/kernel/mm/lru_gen/enabled"), NULL, 16) & 1);
+	disk_swap_on();
+	/* While writes to a disk are under way, reclaim would go on through every generation. */
+	set_for_case("/sys/module/zswap/parameters/enabled", "Y");
+	workload_scatter(work, READ_HOT, SET_PAGES);
+	age_slow_node();
+	memos_load("");
+	never_rest();
+	set_knob("migrate_enabled", 0);
+	add_target(getpid());
+	for (int turn = 0; percent_on(work, IDLE, NVM_NODE) > 50; turn++) {
+		CHECK_OP(turn, <, 50);
+		read_pages(work, READ_HOT);
+		wait_passes(0);
+		try_write(CGROUP_ROOT "/memory.reclaim", "1M swappiness=200");
+		CHECK_OP(percent_on(work, READ_HOT, NVM_NODE), >=, 98);
+	}
+}
+
+CASE(the_loop_stands_still_during_a_suspend_and_then_goes_on)
+{
+	struct workload *work = start_scattered_writer(NVM_NODE);
+	long began_ms, samples;
+
+	set_for_case("/sys/power/pm_test", "freezer");
+	set_for_case("/sys/module/suspend/parameters/pm_test_delay", "2");
+	memos_load("");
+	never_rest();
+	add_target(getpid());
+	wait_for_writes_on(work, DRAM_NODE);
+	began_ms = now_ms();
+	samples = counter("samples");
+	write_text("/sys/power/state", "freeze");
+	samples = counter("samples") - samples;
+	CHECK_OP(samples, <=, (now_ms() - began_ms - 1500) / knob("sample_interval_ms"));
+	workload_assign(work, WRITE_HOT, 0, work->pages);
+	wait_for_writes_on(work, DRAM_NODE);
+	workload_verify(work);
+}
+
+static void carry_on(int number)
+{
+}
+
+static void touch_poison(void *address)
+{
+	__atomic_load_n((char *)address, __ATOMIC_RELAXED);
+}
+
+CASE(poisoned_pages_on_either_tier_stay_lost_and_their_neighbours_move)
+{
+	memos_load("");
+	never_rest();
+	set_knob("idle_demote_ms", 500);
+	add_target(getpid());
+	for (int node = DRAM_NODE; node <= NVM_NODE; node++) {
+		char *base = map_anonymous(HUGE_PAGES), *last = base + (HUGE_PAGES - 1) * PAGE;
+		struct workload *work;
+		int status;
+
+		set_knob("migrate_enabled", 0);
+		workload_over(last, 1, node);
+		work = workload_over(base, HUGE_PAGES - 1, node);
+		wait_passes(1);
+		/* Linux tells whoever injects the poison at once. */
+		signal(SIGBUS, carry_on);
+		MUST(madvise(last, PAGE, MADV_HWPOISON));
+		signal(SIGBUS, SIG_DFL);
+		MUST(madvise(base, PAGE, MADV_SOFT_OFFLINE));
+		set_knob("migrate_enabled", 1);
+		WAIT_FOR_OP(percent_on(work, IDLE, NVM_NODE), ==, 100);
+		workload_assign(work, WRITE_HOT, 0, work->pages);
+		workload_start(work);
+		wait_for_writes_on(work, DRAM_NODE);
+		workload_verify(work);
+		MUST(waitpid(spawn(touch_poison, last), &status, 0));
+		CHECK_OP(WTERMSIG(status), ==, SIGBUS);
+	}
+}
+
+static void write_for_ever(void *ready)
+{
+	struct workload *work = workload_new(8 * SET_PAGES, NVM_NODE);
+
+	workload_assign(work, WRITE_HOT, 0, work->pages);
+	workload_start(work);
+	__atomic_store_n((bool *)ready, true, __ATOMIC_RELEASE);
+	stay_idle(NULL);
+}
+
+/* Otherwise the OOM killer finds its victim gone and nothing freed, and takes another. */
+CASE(a_target_that_is_killed_during_a_walk_frees_its_memory_before_it_is_gone)
+{
+	memos_load("");
+	never_rest();
+	set_knob("sample_interval_ms", 1);
+	set_knob("migrate_enabled", 0);
+	shell(format("taskset -pc 1 %d", kmemosd_pid()));
+	run_on_cpu(0);
+	for (int victim = 0; victim < 12; victim++) {
+		bool *ready = shared_memory(sizeof(*ready));
+		pid_t pid = spawn(write_for_ever, ready);
+
+		add_target(pid);
+		WAIT_FOR(__atomic_load_n(ready, __ATOMIC_ACQUIRE));
+		end_process(pid);
+		CHECK_OP(read_field("/sys/devices/system/node/node1/vmstat", "nr_anon_pages"), <, SET_PAGES);
+	}
+}
+
+static long worker_field(int socket, const char *file, const char *key)
+{
+	return read_field(format("/proc/%d/%s", thread_named(format("kmemosd/%d", socket)), file), key);
+}
+
+CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
+{
+	struct workload *works[2];
+
+	memos_load("");
+	for (int socket = 0; socket < 2; socket++) {
+		run_on_cpu(socket);
+		works[socket] = spawn_scattered_writer(2);
+		add_target(works[socket]->pid);
+	}
+	for (int socket = 0; socket < 2; socket++) {
+		wait_for_writes_on(works[socket], socket);
+		CHECK_OP(worker_field(socket, "status", "Cpus_allowed:"), ==, 1 << socket);
+		CHECK_OP(worker_field(socket, "status", "voluntary_ctxt_switches:"), >=, 4);
+	}
+
+	run_on_cpu(0);
+	never_rest();
+	set_for_case(CPU1_ONLINE, "0");
+	set_knob("idle_demote_ms", 300);
+	MUST(kill(works[1]->pid, SIGSTOP));
+	wait_for_writes_on(works[1], 2);
+	write_text(CPU1_ONLINE, "1");
+	shell(format("taskset -apc 1 %d", works[1]->pid));
+	MUST(kill(works[1]->pid, SIGCONT));
+	wait_for_writes_on(works[1], 1);
+	WAIT_FOR_OP(worker_field(1, "status", "Cpus_allowed:"), ==, 2);
+	memos_unload();
+	CHECK_OP(thread_named("kmemosd/1"), ==, 0);
+}
