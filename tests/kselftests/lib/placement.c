@@ -180,6 +180,9 @@ pid_t fill_node(int node, long spare_pages)
 
 	/* Pages on long per-CPU lists are free, but not counted as free. */
 	set_for_case("/proc/sys/vm/percpu_pagelist_high_fraction", "100000");
+	/* Lists that have grown shrink only by an eighth at each refresh. */
+	for (int refresh = 0; refresh < 64; refresh++)
+		write_text("/proc/sys/vm/stat_refresh", "1");
 	/* A boosted watermark would drop again later. */
 	set_for_case("/proc/sys/vm/watermark_boost_factor", "0");
 	/* Clean page cache is room too. */
