@@ -31,7 +31,7 @@ const CURSOR: usize = 3;
 /// gave, and not the thread's own wish.
 const PARTITION: u64 = 4;
 const CURSOR_BITS: u32 = 16;
-/// The per-CPU lists are drained at most once in so long,
+/// After a drain of the per-CPU lists that found nothing, there is none for so long,
 const DRAIN_GAP_MS: u64 = 1_000;
 /// unless bound tasks have freed so many frames of their colours.
 const DRAIN_FRAMES: u64 = 32;
@@ -116,7 +116,7 @@ fn current_binding(
 pub(crate) struct Recycling {
     /// Frames of a binding's colours that were freed since the last drain, as far as that matters.
     freed: AtomicU64,
-    /// When other CPUs may be disturbed again. A drain that finds many frames does not put that off.
+    /// When other CPUs may be disturbed again. Only a drain that finds nothing puts that off.
     due_ms: AtomicU64,
 }
 
@@ -139,7 +139,7 @@ impl Recycling {
         nodes.nodes().for_each(node::drain_local);
         let found = retry()
             .or_else(|| due.then(|| nodes.nodes().for_each(node::drain)).and_then(|()| retry()));
-        if due && !(plenty && found.is_some()) {
+        if due && found.is_none() {
             self.due_ms.store(now_ms + DRAIN_GAP_MS, Relaxed);
         }
         found

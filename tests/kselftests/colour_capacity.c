@@ -179,7 +179,8 @@ CASE(field_31_a_task_beyond_its_colours_that_frees_them_leaves_other_cpus_alone)
 
 CASE(a_full_channel_falls_back_to_the_same_colours_of_the_other)
 {
-	long pages = 16 * MIB_PAGES, in_dram;
+	/* Far more than is left, since per-CPU lists may hold some that nobody counts. */
+	long pages = 64 * MIB_PAGES, in_dram;
 	void *base, *last;
 
 	fill_node(NVM_NODE, 4 * MIB_PAGES);
