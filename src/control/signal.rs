@@ -6,6 +6,7 @@ use crate::abi::knobs::{Knob, Settings};
 use crate::refuse;
 use crate::sys::device::FileId;
 use crate::sys::system;
+use crate::sys::task::TaskRef;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use kernel::prelude::*;
 use kernel::sync::{new_condvar, new_mutex, CondVar, Mutex};
@@ -160,7 +161,7 @@ impl Control {
     /// ends it too.
     pub(crate) fn sleep(&self, seen: u64, deadline_ms: Option<u64>) {
         let mut settings = self.settings.lock();
-        while self.changes() == seen && !self.is_stopping() && !system::is_freezing() {
+        while self.changes() == seen && !self.is_stopping() && !TaskRef::current().is_freezing() {
             // Interruptible sleep keeps an idle kthread out of the load average.
             match deadline_ms.map(|deadline| deadline.saturating_sub(system::now_ms())) {
                 None => drop(self.changed.wait_interruptible(&mut settings)),

@@ -69,13 +69,7 @@ pub(crate) fn set_freezable() {
     unsafe { c::c_set_freezable() }
 }
 
-/// Whether the freezer waits for the calling thread.
-pub(crate) fn is_freezing() -> bool {
-    // SAFETY: The current task is alive.
-    unsafe { c::c_task_is_freezing(c::c_current()) }
-}
-
-/// If so, sleeps until the thaw. Call it with no lock held.
+/// If the freezer waits for the calling thread, sleeps until the thaw. Call it with no lock held.
 pub(crate) fn try_to_freeze() {
     // SAFETY: Has no precondition beyond a context that may sleep.
     unsafe { c::c_try_to_freeze() };
