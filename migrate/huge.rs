@@ -72,8 +72,8 @@ pub(super) struct Order {
     how: Option<Reshape>,
     /// For a fold, the state of the whole.
     state: PageState,
-    /// For a split, how long its pages were watched.
-    watched_ms: u64,
+    /// The passes that the credits of its pages stand for.
+    passes: u8,
 }
 
 /// What came of a pass's orders.
@@ -147,6 +147,11 @@ impl Shapes {
         Ok(())
     }
 
+    /// The time that the credits of pages stand for that were zoomed so many `passes` ago.
+    fn watched_ms(&self, passes: u8) -> u64 {
+        self.passes_ms.iter().take(passes.into()).sum::<u64>().min(self.span_ms)
+    }
+
     /// Zooms in on a huge page in use if it might enter DRAM, or if others want its frames there.
     pub(super) fn consider(
         &mut self,
@@ -199,8 +204,7 @@ impl Shapes {
         let cold_gain_ns = cold_pages.saturating_mul(frame_ns.saturating_sub(cold_ns));
         let cost_ns = SPLIT_NS + lasting(survey.fresh.touches * TLB_MISS_NS / LINE);
 
-        let watched_ms =
-            self.passes_ms.iter().take(survey.passes.into()).sum::<u64>().min(self.span_ms);
+        let watched_ms = self.watched_ms(survey.passes);
         let how = if self.may_split && skewed && hot_gain_ns.min(cold_gain_ns) > cost_ns {
             Reshape::Split
         } else if survey.passes >= ZOOM_PASSES || survey.touched >= PAGES / 8 * 7 || !self.may_zoom
@@ -221,32 +225,43 @@ impl Shapes {
             if skewed && in_dram && frame_ns == 0 { Tag::None } else { Tag::Density(density) };
         let state =
             survey.credit.scaled(self.span_ms, watched_ms * PAGES).stored_in(state).tagged(tag);
-        self.orders.push(Order { page: marked, how: Some(how), state, watched_ms });
+        self.orders.push(Order { page: marked, how: Some(how), state, passes: survey.passes });
         self.pending_ns += if in_dram { 0 } else { prices.of(survey.fresh) };
     }
 
     /// Carries out the orders.
     pub(super) fn apply(&self, shadow: &impl Shadow, mover: &mut impl Mover) -> Reshaped {
         let mut reshaped = Reshaped::default();
-        for Order { page, how, state, watched_ms } in self.orders.iter() {
+        for Order { page, how, state, passes } in self.orders.iter() {
             let cells = shadow.cells(page.pfn, TABLE_PAGES);
             let (Some(how), Some(head)) = (*how, cells.first().map(Cell::page)) else { continue };
             // No lock keeps the frames, but a word that is no longer zoomed has a new owner.
-            let unzoom = |change: &dyn Fn(usize, PageState) -> PageState| {
+            let rewrite = |change: &dyn Fn(usize, PageState) -> PageState| {
                 for (at, (cell, old)) in cells.iter().map(|cell| (cell, cell.page())).enumerate() {
                     if matches!(old.tag(), Tag::Zoomed(_)) {
                         cell.replace_page(old, change(at, old).pinned(old.pins()));
                     }
                 }
             };
+            let rescaled = |old: PageState, to_ms: u64| {
+                Usage::of(old).scaled(to_ms, self.watched_ms(*passes)).stored_in(old)
+            };
+            let overdue = *passes >= ZOOM_PASSES;
             let outcome = match mover.reshape(page, how) {
-                Err(Refusal::Unfit) if how == Reshape::Split => {
+                // A stray reference can stop a split for ever, but not a fold.
+                Err(refusal) if how == Reshape::Split && (refusal == Refusal::Unfit || overdue) => {
                     mover.reshape(page, Reshape::Fold).map(|()| Reshape::Fold)
                 }
                 outcome => outcome.map(|()| how),
             };
             match outcome {
-                Err(Refusal::Busy) => reshaped.still_zoomed += usize::from(how != Reshape::Zoom),
+                Err(Refusal::Busy) => {
+                    reshaped.still_zoomed += usize::from(how != Reshape::Zoom);
+                    if overdue {
+                        // The tag counts no further, so the oldest pass makes way for the next.
+                        rewrite(&|_, old| rescaled(old, self.watched_ms(ZOOM_PASSES - 1)));
+                    }
+                }
                 Ok(Reshape::Zoom) => {
                     spread(cells, head, Usage::default().stored_in(head).tagged(Tag::Zoomed(0)))
                 }
@@ -255,14 +270,9 @@ impl Shapes {
                 }
                 Ok(Reshape::Split) => {
                     reshaped.split_pages += PAGES;
-                    unzoom(&|_, old| {
-                        Usage::of(old)
-                            .scaled(self.span_ms, *watched_ms)
-                            .stored_in(old)
-                            .tagged(Tag::None)
-                    });
+                    rewrite(&|_, old| rescaled(old, self.span_ms).tagged(Tag::None));
                 }
-                _ => unzoom(&|at, _| if at == 0 { *state } else { PageState::default() }),
+                _ => rewrite(&|at, _| if at == 0 { *state } else { PageState::default() }),
             }
         }
         reshaped

@@ -6,9 +6,12 @@ mod programs;
 
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::Knob;
+use memos_policy::migrate::machine::Reshape;
 use memos_policy::model::Owner;
 use memos_policy::sysmon::marks::Use;
 use memos_policy::sysmon::memory::{Access, Kind};
+use memos_policy::sysmon::usage::Usage;
+use memos_policy::tuning::ZOOM_PASSES;
 use memos_policy::units::Node;
 use programs::{read, written, Machine, Path, DRAM, IDLE, MIB, NVM};
 use std::ops::Range;
@@ -106,6 +109,43 @@ fn dense_huge_pages_and_those_that_nobody_needs_the_frames_of_stay_huge() {
     });
     assert_eq!((machine.run(30.0).in_dram(0..32 * MIB), machine.counted(Counter::Split)), (100, 0));
     assert!((0..32 * MIB).step_by(HUGE).all(|id| machine.world().is_huge(id)));
+}
+
+#[test]
+fn a_huge_page_that_was_long_too_busy_to_fold_has_the_credit_of_one_that_was_not() {
+    let [prompt, late] = [0, 20].map(|busy_passes| {
+        let machine = Machine::with(&[8192], &[(Knob::MaxBackoffMs, 100)]);
+        machine.map_folios(0, 0..2 * MIB, HUGE, NVM).use_at(0..2 * MIB, |_| written(300.0));
+        let (mut zoomed_passes, mut rate) = (0, None);
+        machine.0.run(20_000_000, |model, _, report| {
+            let mut world = model.world.borrow_mut();
+            if !world.is_huge(0) {
+                zoomed_passes += 1;
+            } else if zoomed_passes > 0 {
+                rate.get_or_insert(1000 * Usage::of(world.state(0)).writes / report.span_ms);
+            }
+            world.busy_for = Vec::from_iter((zoomed_passes < busy_passes).then_some(Reshape::Fold));
+        });
+        assert!(zoomed_passes >= busy_passes);
+        rate.expect("it was folded")
+    });
+    assert!(late.abs_diff(prompt) < prompt / 3, "{late} against {prompt}");
+}
+
+#[test]
+fn a_huge_page_that_stays_too_busy_to_split_is_mapped_whole_again() {
+    let (sparse, dense) = (0..2 * MIB, 2 * MIB..4 * MIB);
+    let machine = Machine::new(sparse.end);
+    machine.world().busy_for = vec![Reshape::Split];
+    machine.map_folios(0, sparse.clone(), HUGE, DRAM).map_folios(0, dense.clone(), HUGE, NVM);
+    machine.use_at(sparse, |id| if id == 77 { written(5_000.0) } else { IDLE });
+    machine.use_at(dense, |_| written(200.0));
+    let (mut zoomed_passes, mut longest) = (0, 0);
+    machine.0.run(20_000_000, |model, _, _| {
+        zoomed_passes = if model.world.borrow().is_huge(0) { 0 } else { zoomed_passes + 1 };
+        longest = longest.max(zoomed_passes);
+    });
+    assert_eq!((longest, machine.counted(Counter::Split)), (ZOOM_PASSES, 0));
 }
 
 #[test]

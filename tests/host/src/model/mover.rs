@@ -70,6 +70,7 @@ impl machine::Mover for Mover<'_> {
             .filter(|_| usize::from(page.pages) == TABLE_PAGES)
             .ok_or(Refusal::Unfit)?;
         match how {
+            _ if world.busy_for.contains(&how) => return Err(Refusal::Busy),
             Reshape::Split => world.split(first),
             _ => world.remap(first, how == Reshape::Fold),
         }

@@ -6,6 +6,7 @@ use super::frames::{Frames, Words};
 use super::tables::Table;
 use super::Work;
 use crate::abi::tenant::Tenant;
+use crate::migrate::machine::Reshape;
 use crate::sysmon::marks::{self, Use, Witness};
 use crate::sysmon::memory::{self, Access, Cached, Folio, Kind, Shadow};
 use crate::sysmon::page::PageState;
@@ -85,6 +86,8 @@ pub struct World {
     pub cache_pages: u64,
     /// Whether DRAM has no free huge frame, however much is free.
     pub fragmented: bool,
+    /// The changes for which all huge pages are too busy.
+    pub busy_for: Vec<Reshape>,
     /// What the loop has done.
     pub work: Work,
     pub(super) tiers: Tiers,
@@ -124,6 +127,7 @@ impl World {
             tenants: vec![Tenant::default(); TenantId::COUNT],
             cache_pages: 2048,
             fragmented: false,
+            busy_for: Vec::new(),
             work: Work::default(),
             tiers: Tiers { fast: NodeSet((1 << fast.len()) - 1), slow: NodeSet(1 << fast.len()) },
             words: Words::new(frames + MOST_TABLES).into(),
