@@ -30,6 +30,11 @@ test_the_commands_that_boot_a_guest_work() {
 	expect_status 0 bash -ex "$scratch/commands"
 }
 
+test_the_demo_tiers_redis() {
+	expect_status 0 scripts/demo.sh
+	grep -q 'values are as stored' "$scratch/out"
+}
+
 test_every_link_leads_to_a_file_and_a_heading() {
 	local page link file links=0
 	for page in "${PAGES[@]}"; do

@@ -4,6 +4,7 @@
 
 use crate::keys::{key_in, Class};
 use anyhow::{Context, Result};
+use std::collections::HashMap;
 use std::io;
 
 const PAGE_BYTES: usize = 4096;
@@ -45,21 +46,49 @@ pub fn move_to_nvm(pid: i32) -> Result<()> {
     checked("migrate_pages", result)
 }
 
-/// Reading through `process_vm_readv` sets no accessed bit, so memos does not see the census.
-pub fn take(pid: i32) -> Result<Census> {
-    let mut census = Census::default();
-    for addresses in heap_pages(pid)?.chunks(PAGES_A_CALL) {
-        let placed = addresses.iter().copied().zip(nodes_of(pid, addresses)?);
-        let (resident, nodes): (Vec<_>, Vec<_>) = placed.filter(|(_, node)| *node >= 0).unzip();
-        for (head, node) in heads_of(pid, &resident)?.iter().zip(nodes) {
-            if let Some(key) = key_in(head) {
-                let count = &mut census[Class::of(key) as usize];
-                count.pages += 1;
-                count.in_dram += u32::from(node == DRAM_NODE);
-            }
-        }
+/// Takes the censuses of one Redis server.
+///
+/// memos counts a read through `process_vm_readv` as a use of the page, so a census that read every
+/// page would leave none cold. Only a SET gives a value another page, so the others are read once.
+pub struct Surveyor {
+    pid: i32,
+    /// By address: the pages of the values that are never SET again.
+    settled: HashMap<usize, Class>,
+}
+
+impl Surveyor {
+    pub fn new(pid: i32) -> Self {
+        Self { pid, settled: HashMap::new() }
     }
-    Ok(census)
+
+    /// The first census reads every page, so it must come before Redis is a target.
+    pub fn take(&mut self) -> Result<Census> {
+        let mut census = Census::default();
+        for addresses in heap_pages(self.pid)?.chunks(PAGES_A_CALL) {
+            let placed = addresses.iter().copied().zip(nodes_of(self.pid, addresses)?);
+            let (resident, nodes): (Vec<_>, Vec<_>) = placed.filter(|(_, node)| *node >= 0).unzip();
+            let classes = self.classes_at(&resident)?;
+            for (address, node) in resident.iter().zip(nodes) {
+                if let Some(class) = classes.get(address).or(self.settled.get(address)) {
+                    let count = &mut census[*class as usize];
+                    count.pages += 1;
+                    count.in_dram += u32::from(node == DRAM_NODE);
+                }
+            }
+            self.settled.extend(classes.into_iter().filter(|(_, class)| *class != Class::Written));
+        }
+        Ok(census)
+    }
+
+    /// Reads those of the `pages` that are not settled, and returns the ones that hold a value.
+    fn classes_at(&self, pages: &[usize]) -> Result<HashMap<usize, Class>> {
+        let unknown: Vec<_> =
+            pages.iter().copied().filter(|page| !self.settled.contains_key(page)).collect();
+        let heads = heads_of(self.pid, &unknown)?;
+        let class =
+            |(page, head): (usize, [u8; HEAD_BYTES])| Some((page, Class::of(key_in(&head)?)));
+        Ok(unknown.into_iter().zip(heads).filter_map(class).collect())
+    }
 }
 
 fn heap_pages(pid: i32) -> Result<Vec<usize>> {

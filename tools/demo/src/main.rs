@@ -8,7 +8,7 @@ mod keys;
 mod redis;
 
 use anyhow::{bail, ensure, Context, Result};
-use census::Census;
+use census::{Census, Surveyor};
 use client::Client;
 use keys::{Class, HOT_EVERY, KEYS};
 use std::process::Command;
@@ -71,7 +71,8 @@ fn tier(pid: i32, requests: &AtomicU64, stop: &AtomicBool) -> Result<(Census, Ce
     thread::sleep(WARM_UP);
     let rate = (requests.load(Relaxed) / WARM_UP.as_secs()).max(1);
     census::move_to_nvm(pid)?;
-    let before = census::take(pid)?;
+    let mut surveyor = Surveyor::new(pid);
+    let before = surveyor.take()?;
     println!("All of Redis is now on NVM. It serves {rate} requests a second here, so sample to match:\n");
     let interval_ms = (REQUESTS_A_SAMPLE * 1000 / rate).clamp(10, 1500);
     memosctl(&["set", &format!("sample_interval_ms={interval_ms}")])?;
@@ -83,7 +84,7 @@ fn tier(pid: i32, requests: &AtomicU64, stop: &AtomicBool) -> Result<(Census, Ce
     let (start, mut after, mut ticks_arrived) = (Instant::now(), before, 0);
     while ticks_arrived < TICKS_TO_STAY && start.elapsed() < LONGEST_WATCH && !stop.load(Relaxed) {
         thread::sleep(TICK);
-        after = census::take(pid)?;
+        after = surveyor.take()?;
         print_progress(start.elapsed(), &after);
         let arrived = after[..2].iter().all(|hot| hot.percent_in_dram() >= ARRIVED_PERCENT);
         ticks_arrived = if arrived { ticks_arrived + 1 } else { 0 };
