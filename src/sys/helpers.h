@@ -370,6 +370,8 @@ FORWARD(struct kthread_worker *, worker_create, kthread_create_worker(0, "kmemos
 FORWARD(void, worker_destroy, kthread_destroy_worker(worker), struct kthread_worker *worker)
 FORWARD(struct task_struct *, worker_task, worker->task, struct kthread_worker *worker)
 FORWARD(u32, node_cpus_hash, jhash(cpumask_of_node(node), cpumask_size(), 0), int node)
+FORWARD(bool, task_within_node, cpumask_subset(&task->cpus_mask, cpumask_of_node(node)),
+	struct task_struct *task, int node)
 FORWARD(bool, cpus_try_lock, cpus_read_trylock(), void)
 FORWARD(void, cpus_unlock, cpus_read_unlock(), void)
 FORWARD(int, task_confine,

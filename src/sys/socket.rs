@@ -48,9 +48,12 @@ impl SocketWorker {
     }
 
     /// A thread loses its affinity when the last of its CPUs goes offline, and gains none that comes online.
-    fn has_strayed(&self) -> bool {
-        self.cpus.get() != self.online_cpus()
-            || self.task().is_some_and(|task| task.node() != self.node)
+    fn is_confined(&self) -> bool {
+        // SAFETY: The task is alive, and the node has had CPUs, so it has its mask.
+        let within = unsafe {
+            c::c_task_within_node(c::c_worker_task(self.raw.as_ptr()), self.node.0.into())
+        };
+        within && self.cpus.get() == self.online_cpus()
     }
 
     /// Leaves it where it is during CPU hotplug, and while the socket has no CPU online that is not
@@ -112,7 +115,7 @@ pub(crate) fn run_all<T: Send, F: Fn(&mut T) + Sync>(
             GFP_OPTIONAL,
         )?;
         workers.push(*worker, GFP_OPTIONAL)?;
-        if worker.has_strayed() {
+        if !worker.is_confined() {
             worker.go_home();
         }
     }

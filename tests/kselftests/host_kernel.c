@@ -206,6 +206,24 @@ CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
 	CHECK_OP(thread_named("kmemosd/1"), ==, 0);
 }
 
+/* Linux widens the mask like this when a socket's last CPU goes, which may be back before memos looks. */
+CASE_ON(sockets, a_worker_that_may_leave_its_socket_is_confined_though_it_stays)
+{
+	pid_t worker;
+
+	memos_load("");
+	run_on_cpu(1);
+	add_target(spawn_scattered_writer(2)->pid);
+	run_on_cpu(0);
+	wait_passes(1);
+	shell(format("taskset -pc 0 %d", kmemosd_pid()));
+	/* A real-time thread wakes where it last ran. */
+	worker = thread_named("kmemosd/1");
+	MUST(sched_setscheduler(worker, SCHED_FIFO, &(struct sched_param){ .sched_priority = 1 }));
+	shell(format("taskset -p 3 %d", worker));
+	WAIT_FOR_OP(worker_field(1, "status", "Cpus_allowed:"), ==, 2);
+}
+
 /* Linux would let it, and the worker could then be left behind on a dead CPU. */
 CASE_ON(sockets, a_worker_is_not_sent_to_a_cpu_that_is_going_offline)
 {
