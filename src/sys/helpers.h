@@ -11,7 +11,6 @@
 #include <linux/dmaengine.h>
 #include <linux/freezer.h>
 #include <linux/hugetlb.h>
-#include <linux/jhash.h>
 #include <linux/kthread.h>
 #include <linux/memory-tiers.h>
 #include <linux/memory.h>
@@ -369,17 +368,20 @@ FORWARD(bool, is_admin, capable(CAP_SYS_ADMIN), void)
 FORWARD(struct kthread_worker *, worker_create, kthread_create_worker(0, "kmemosd/%d", node), int node)
 FORWARD(void, worker_destroy, kthread_destroy_worker(worker), struct kthread_worker *worker)
 FORWARD(struct task_struct *, worker_task, worker->task, struct kthread_worker *worker)
-FORWARD(u32, node_cpus_hash, jhash(cpumask_of_node(node), cpumask_size(), 0), int node)
-FORWARD(bool, task_within_node, cpumask_subset(&task->cpus_mask, cpumask_of_node(node)),
-	struct task_struct *task, int node)
 FORWARD(bool, cpus_try_lock, cpus_read_trylock(), void)
 FORWARD(void, cpus_unlock, cpus_read_unlock(), void)
-FORWARD(int, task_confine,
-	({ struct cpumask *cpus __free(kfree) = kzalloc(cpumask_size(), C_GFP_OPTIONAL);
-	   cpus && cpumask_and(cpus, cpumask_of_node(node), housekeeping_cpumask(HK_TYPE_KTHREAD)) &&
-	   cpumask_and(cpus, cpus, housekeeping_cpumask(HK_TYPE_DOMAIN)) ?
-	   set_cpus_allowed_ptr(task, cpus) : -EINVAL; }),
-	struct task_struct *task, int node)
+FORWARD(int, task_confine, ({
+	struct cpumask *cpus __free(kfree) = kzalloc(cpumask_size(), C_GFP_OPTIONAL);
+	struct task_struct *kthreadd = unrcu_pointer(task->real_parent);
+
+	if (cpus) {
+		cpumask_and(cpus, &kthreadd->cpus_mask, housekeeping_cpumask(HK_TYPE_KTHREAD));
+		cpumask_and(cpus, cpus, housekeeping_cpumask(HK_TYPE_DOMAIN));
+		if (cpumask_intersects(cpus, cpumask_of_node(node)))
+			cpumask_and(cpus, cpus, cpumask_of_node(node));
+	}
+	cpus ? set_cpus_allowed_ptr(task, cpus) : -ENOMEM;
+}), struct task_struct *task, int node)
 FORWARD(bool, work_start, ({ kthread_init_work(work, run); kthread_queue_work(worker, work); }),
 	struct kthread_worker *worker, struct kthread_work *work, kthread_work_func_t run)
 FORWARD(void, work_wait, kthread_flush_work(work), struct kthread_work *work)

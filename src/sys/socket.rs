@@ -3,10 +3,9 @@
 //! Threads that work on the CPUs of one socket, for a caller that waits for them.
 
 use super::c;
-use super::system::GFP_OPTIONAL;
+use super::system::{self, GFP_OPTIONAL};
 use super::task::TaskRef;
 use crate::units::Node;
-use core::cell::Cell;
 use core::ptr::{addr_of_mut, NonNull};
 use kernel::prelude::*;
 
@@ -18,8 +17,6 @@ use kernel::prelude::*;
 pub(crate) struct SocketWorker {
     raw: NonNull<c::kthread_worker>,
     node: Node,
-    /// What [`Self::online_cpus`] said when it last went home.
-    cpus: Cell<u32>,
 }
 
 impl SocketWorker {
@@ -27,7 +24,7 @@ impl SocketWorker {
     pub(crate) fn new(node: Node) -> Result<Self> {
         // SAFETY: Has no precondition beyond a context that may sleep.
         let raw = kernel::error::from_err_ptr(unsafe { c::c_worker_create(node.0.into()) })?;
-        let worker = Self { raw: NonNull::new(raw).ok_or(ENOMEM)?, node, cpus: Cell::new(0) };
+        let worker = Self { raw: NonNull::new(raw).ok_or(ENOMEM)?, node };
         worker.go_home();
         Ok(worker)
     }
@@ -41,36 +38,15 @@ impl SocketWorker {
         unsafe { TaskRef::new(c::c_worker_task(self.raw.as_ptr())) }
     }
 
-    /// A hash of the socket's CPUs that are online.
-    fn online_cpus(&self) -> u32 {
-        // SAFETY: The node has had CPUs, so it has its mask.
-        unsafe { c::c_node_cpus_hash(self.node.0.into()) }
-    }
-
-    /// A thread loses its affinity when the last of its CPUs goes offline, and gains none that comes online.
-    fn is_confined(&self) -> bool {
-        // SAFETY: The task is alive, and the node has had CPUs, so it has its mask.
-        let within = unsafe {
-            c::c_task_within_node(c::c_worker_task(self.raw.as_ptr()), self.node.0.into())
-        };
-        within && self.cpus.get() == self.online_cpus()
-    }
-
-    /// Leaves it where it is during CPU hotplug, and while the socket has no CPU online that is not
-    /// isolated.
+    /// Confines it to the CPUs that `kthreadd` may use and that are not isolated: to the socket's, if any is
+    /// among them. CPU hotplug and cpuset partitions change both that set and the worker's mask, without notice.
     fn go_home(&self) {
-        // Without the lock, Linux may queue a kthread on a dying CPU that it has already emptied. Waiting
-        // for it would stall the loop, which memory hotplug may wait for while it holds the lock too.
-        // SAFETY: The task is alive, and the node has had CPUs, so it has its mask. The thread that took
-        // the lock releases it.
-        unsafe {
-            if c::c_cpus_try_lock() {
-                if c::c_task_confine(c::c_worker_task(self.raw.as_ptr()), self.node.0.into()) == 0 {
-                    self.cpus.set(self.online_cpus());
-                }
-                c::c_cpus_unlock();
-            }
-        }
+        // During hotplug, Linux may queue a kthread on a dying CPU that it has already emptied.
+        // SAFETY: The task is alive, and its parent is `kthreadd`, which never exits. The node has had CPUs,
+        // so it has its mask.
+        system::unless_cpus_change(|| unsafe {
+            c::c_task_confine(c::c_worker_task(self.raw.as_ptr()), self.node.0.into())
+        });
     }
 }
 
@@ -115,9 +91,7 @@ pub(crate) fn run_all<T: Send, F: Fn(&mut T) + Sync>(
             GFP_OPTIONAL,
         )?;
         workers.push(*worker, GFP_OPTIONAL)?;
-        if !worker.is_confined() {
-            worker.go_home();
-        }
+        worker.go_home();
     }
     let first = jobs.as_mut_ptr();
     // SAFETY: There is a job for each worker. None moves, or is touched here, until all have ended.

@@ -114,3 +114,16 @@ pub(crate) fn trace_migrate(promoted: u64, demoted: u64, recoloured: u64, by_dma
     // SAFETY: A tracepoint may fire in any context.
     unsafe { c::c_trace_migrate(promoted, demoted, recoloured, by_dma) }
 }
+
+/// Calls `work` with CPU hotplug held off, or not at all while a CPU is coming or going.
+///
+/// Waiting would stall the loop, which memory hotplug may wait for while it holds the same lock.
+pub(crate) fn unless_cpus_change<T>(work: impl FnOnce() -> T) -> Option<T> {
+    // SAFETY: Has no precondition beyond a context that may sleep.
+    unsafe { c::c_cpus_try_lock() }.then(|| {
+        let result = work();
+        // SAFETY: This thread took the lock above.
+        unsafe { c::c_cpus_unlock() };
+        result
+    })
+}

@@ -170,9 +170,16 @@ CASE(a_target_that_is_killed_during_a_walk_frees_its_memory_before_it_is_gone)
 	}
 }
 
-static long worker_field(int socket, const char *file, const char *key)
+static char *worker_status(int socket)
 {
-	return read_field(format("/proc/%d/%s", thread_named(format("kmemosd/%d", socket)), file), key);
+	return format("/proc/%d/status", thread_named(format("kmemosd/%d", socket)));
+}
+
+static long worker_cpus(int socket)
+{
+	char *status = read_text(worker_status(socket)), *key = "Cpus_allowed:";
+
+	return strtol(strstr(status, key) + strlen(key), NULL, 16);
 }
 
 CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
@@ -187,8 +194,8 @@ CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
 	}
 	for (int socket = 0; socket < 2; socket++) {
 		wait_for_writes_on(works[socket], socket);
-		CHECK_OP(worker_field(socket, "status", "Cpus_allowed:"), ==, 1 << socket);
-		CHECK_OP(worker_field(socket, "status", "voluntary_ctxt_switches:"), >=, 4);
+		CHECK_OP(worker_cpus(socket), ==, 1 << socket);
+		CHECK_OP(read_field(worker_status(socket), "voluntary_ctxt_switches:"), >=, 4);
 	}
 
 	run_on_cpu(0);
@@ -201,7 +208,7 @@ CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
 	shell(format("taskset -apc 1 %d", works[1]->pid));
 	MUST(kill(works[1]->pid, SIGCONT));
 	wait_for_writes_on(works[1], 1);
-	WAIT_FOR_OP(worker_field(1, "status", "Cpus_allowed:"), ==, 2);
+	WAIT_FOR_OP(worker_cpus(1), ==, 2);
 	memos_unload();
 	CHECK_OP(thread_named("kmemosd/1"), ==, 0);
 }
@@ -221,7 +228,7 @@ CASE_ON(sockets, a_worker_that_may_leave_its_socket_is_confined_though_it_stays)
 	worker = thread_named("kmemosd/1");
 	MUST(sched_setscheduler(worker, SCHED_FIFO, &(struct sched_param){ .sched_priority = 1 }));
 	shell(format("taskset -p 3 %d", worker));
-	WAIT_FOR_OP(worker_field(1, "status", "Cpus_allowed:"), ==, 2);
+	WAIT_FOR_OP(worker_cpus(1), ==, 2);
 }
 
 /* Linux would let it, and the worker could then be left behind on a dead CPU. */
@@ -244,7 +251,7 @@ CASE_ON(sockets, a_worker_is_not_sent_to_a_cpu_that_is_going_offline)
 		writer = spawn_scattered_writer(2)->pid;
 		run_on_cpu(0);
 		add_target(writer);
-		WAIT_FOR_OP(worker_field(1, "status", "Cpus_allowed:"), ==, 2);
+		WAIT_FOR_OP(worker_cpus(1), ==, 2);
 		wait_passes(1);
 		set_for_case(MIGRATE_TASK "enable", "1");
 		set_for_case(CPU1_ONLINE, "0");
@@ -260,8 +267,35 @@ CASE_ON(isolated, workers_keep_off_isolated_cpus)
 	memos_load("");
 	add_target(getpid());
 	wait_passes(1);
-	CHECK_OP(worker_field(0, "status", "Cpus_allowed:"), ==, 3);
-	CHECK_OP(worker_field(1, "status", "Cpus_allowed:"), ==, 4);
+	CHECK_OP(worker_cpus(0), ==, 3);
+	CHECK_OP(worker_cpus(1), ==, 4);
+}
+
+CASE_ON(isolated, workers_keep_out_of_cpuset_partitions)
+{
+	memos_load("");
+	never_rest();
+	add_target(spawn_scattered_writer(2)->pid);
+	cgroup_create("/partition");
+	cgroup_write("/partition", "cpuset.cpus", "1");
+	cgroup_write("/partition", "cpuset.cpus.partition", "root");
+	WAIT_FOR_OP(worker_cpus(0), ==, 1);
+	cgroup_write("/partition", "cpuset.cpus.partition", "isolated");
+	wait_passes(2);
+	CHECK_OP(worker_cpus(0), ==, 1);
+	cgroup_write("/partition", "cpuset.cpus.partition", "member");
+	WAIT_FOR_OP(worker_cpus(0), ==, 3);
+}
+
+CASE_ON(isolated, a_worker_leaves_a_socket_that_has_no_cpu_for_it)
+{
+	cgroup_create("/partition");
+	cgroup_write("/partition", "cpuset.cpus", "2");
+	cgroup_write("/partition", "cpuset.cpus.partition", "isolated");
+	memos_load("");
+	add_target(getpid());
+	wait_passes(1);
+	CHECK_OP(worker_cpus(1), ==, 3);
 }
 
 CASE_ON(isolated, a_worker_takes_in_the_cpus_that_come_online)
@@ -272,7 +306,7 @@ CASE_ON(isolated, a_worker_takes_in_the_cpus_that_come_online)
 	never_rest();
 	add_target(spawn_scattered_writer(2)->pid);
 	wait_passes(1);
-	CHECK_OP(worker_field(0, "status", "Cpus_allowed:"), ==, 1);
+	CHECK_OP(worker_cpus(0), ==, 1);
 	write_text(CPU1_ONLINE, "1");
-	WAIT_FOR_OP(worker_field(0, "status", "Cpus_allowed:"), ==, 3);
+	WAIT_FOR_OP(worker_cpus(0), ==, 3);
 }
