@@ -4,8 +4,10 @@
 
 use crate::refuse;
 use crate::sys::perf::{self, PerfCounter, Pmu};
+use crate::sys::system;
 use crate::units::Channel;
 use core::fmt;
+use core::mem::replace;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
 
@@ -48,7 +50,9 @@ struct Event {
     spec: Spec,
     /// From its opening until its PMU is removed.
     counter: Option<PerfCounter>,
-    last: [u64; 2],
+    last: [u64; 3],
+    /// Whether the log has said that it is off.
+    said_off: bool,
 }
 
 impl Event {
@@ -58,19 +62,39 @@ impl Event {
 
     /// May sleep.
     fn open(&mut self) -> Result {
-        let spec = self.spec;
-        let counter = PerfCounter::open(spec.kind, spec.config, spec.cpu)
-            .map_err(|error| refuse!(error, "perf cannot open event \"{spec}\": {error:?}"))?;
-        self.last = counter.read();
+        let counter = PerfCounter::open(self.spec.kind, self.spec.config, self.spec.cpu)?;
+        (self.last, self.said_off) = (counter.read(), false);
         self.counter = Some(counter);
         Ok(())
     }
 
+    /// May sleep.
+    fn open_or_refuse(&mut self) -> Result {
+        let spec = self.spec;
+        self.open().map_err(|error| refuse!(error, "perf cannot open event \"{spec}\": {error:?}"))
+    }
+
+    /// perf turns an event off for good when its CPU goes offline, as in a suspend. May sleep.
+    fn reopen(&mut self) {
+        // The others take the CPU hotplug lock: see `Bandwidth::set`.
+        let removable = self.is_removable();
+        // On a CPU that is half up, an event opens but never counts.
+        let reopened = removable && system::unless_cpus_change(|| self.open()) == Some(Ok(()));
+        if !reopened && !replace(&mut self.said_off, true) {
+            let until = if removable { "that is back" } else { "it is set again" };
+            pr_warn!("event {} has lost its CPU: it counts 0 until {}\n", self.spec, until);
+        }
+    }
+
     /// The KiB/s since the last call, over the time in which perf gave the event hardware.
     fn take_kib_per_s(&mut self) -> u64 {
-        let now = self.counter.as_ref().map_or(self.last, PerfCounter::read);
-        let last = core::mem::replace(&mut self.last, now);
-        let [count, running_ns] = core::array::from_fn(|at| now[at].saturating_sub(last[at]));
+        let Some(now) = self.counter.as_ref().map(PerfCounter::read) else { return 0 };
+        let last = replace(&mut self.last, now);
+        let [count, on_ns, running_ns] =
+            core::array::from_fn(|at| now[at].saturating_sub(last[at]));
+        if on_ns == 0 {
+            self.reopen();
+        }
         let kib = count.saturating_mul(self.spec.bytes_per_count.into()) >> 10;
         kib.saturating_mul(1_000_000) / (running_ns / 1000).max(1)
     }
@@ -95,7 +119,8 @@ impl Events {
         for text in list.split_ascii_whitespace() {
             let spec = Spec::parse(text)
                 .ok_or_else(|| refuse!(EINVAL, "event {text:?}: expected TYPE:CONFIG:CPU:BYTES"))?;
-            parsed.events.push(Event { spec, last: [0; 2], counter: None }, GFP_KERNEL)?;
+            let event = Event { spec, counter: None, last: [0; 3], said_off: false };
+            parsed.events.push(event, GFP_KERNEL)?;
         }
         Ok(parsed)
     }
@@ -137,9 +162,10 @@ impl Bandwidth {
     /// The others do so outside it: they take the CPU hotplug lock, which a PMU's remover may hold.
     pub(crate) fn set(all: &Mutex<Self>, channel: Channel, list: &str) -> Result {
         let mut ours = Events::parse(list)?;
-        ours.events.iter_mut().filter(|event| !event.is_removable()).try_for_each(Event::open)?;
+        let mut others = ours.events.iter_mut().filter(|event| !event.is_removable());
+        others.try_for_each(Event::open_or_refuse)?;
         let mut all = all.lock();
-        let opened = ours.removable().try_for_each(Event::open);
+        let opened = ours.removable().try_for_each(Event::open_or_refuse);
         if opened.is_ok() {
             core::mem::swap(all.of(channel), &mut ours);
         }

@@ -39,12 +39,12 @@ impl PerfCounter {
         Pmu(unsafe { c::c_perf_pmu(self.0) })
     }
 
-    /// The count so far, and the nanoseconds in which it had hardware. May sleep.
-    pub(crate) fn read(&self) -> [u64; 2] {
+    /// The count so far, the nanoseconds in which it was on, and those in which it had hardware. May sleep.
+    pub(crate) fn read(&self) -> [u64; 3] {
         let (mut enabled, mut running) = (0, 0);
         // SAFETY: We own the event, and the two times are ours to write.
         let count = unsafe { c::c_perf_read(self.0, &mut enabled, &mut running) };
-        [count, running]
+        [count, enabled, running]
     }
 }
 

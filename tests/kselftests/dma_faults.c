@@ -303,11 +303,11 @@ CASE(channels_go_back_before_their_queue_is_unbound)
 	outlive(QUEUE);
 }
 
-static void count_on_softdma(void)
+static void count_on_softdma(int cpu)
 {
 	long type = read_number("/sys/bus/event_source/devices/softdma/type");
 
-	memos_write("bandwidth/slow_events", format("%ld:0:0:1", type));
+	memos_write("bandwidth/slow_events", format("%ld:0:%d:1", type, cpu));
 	WAIT_FOR_OP(gauge("slow_mib_per_s"), >, 0);
 }
 
@@ -318,7 +318,7 @@ CASE(a_bandwidth_event_is_closed_before_its_pmu_is_freed)
 	memos_load_with_dma("");
 	never_rest();
 	add_target(getpid());
-	count_on_softdma();
+	count_on_softdma(0);
 	kernel_log();
 	tell_driver("unbind", QUEUE);
 	WAIT_FOR_OP(gauge("slow_mib_per_s"), ==, 0);
@@ -328,7 +328,31 @@ CASE(a_bandwidth_event_is_closed_before_its_pmu_is_freed)
 	CHECK_OP(memos_try_write("bandwidth/slow_events", format("1:2:0:64 %s", listed)), ==, ENOENT);
 	CHECK(!strcmp(memos_read("bandwidth/slow_events"), listed));
 	tell_driver("bind", QUEUE);
-	count_on_softdma();
+	count_on_softdma(0);
+}
+
+CASE(a_bandwidth_event_outlasts_its_cpu_or_says_that_it_does_not)
+{
+	const char *log;
+
+	run_on_cpu(0);
+	memos_load_with_dma("");
+	never_rest();
+	add_target(getpid());
+	count_on_softdma(1);
+	memos_write("bandwidth/fast_events", "1:0:1:1");
+	kernel_log();
+	set_for_case(CPU1_ONLINE, "0");
+	wait_passes(3);
+	CHECK_OP(gauge("slow_mib_per_s"), ==, 0);
+	log = kernel_log();
+	CHECK_TEXT(log, "has lost its CPU: it counts 0 until that is back");
+	CHECK_TEXT(log, "1:0x0:1:1 has lost its CPU: it counts 0 until it is set again");
+	write_text(CPU1_ONLINE, "1");
+	WAIT_FOR_OP(gauge("slow_mib_per_s"), >, 0);
+	CHECK(!strstr(kernel_log(), "has lost its CPU"));
+	memos_write("bandwidth/fast_events", "1:0:1:1");
+	WAIT_FOR_OP(gauge("fast_mib_per_s"), >, 0);
 }
 
 /* Moves a batch of which the first copy meets poison, on an engine whose copies are compared. */
