@@ -309,6 +309,7 @@ impl Cycle {
             self.activity = done.activity(report, &plan);
             (report.activity, report.left) = (self.activity, plan.left);
             report.zoomed += done.still_zoomed;
+            self.shapes.still_zoomed = done.still_zoomed;
             machine.count(Counter::Split, done.split);
             machine.count(Counter::Spilled, done.spilled);
         }

@@ -97,6 +97,8 @@ pub(super) struct Shapes {
     pub(super) orders: List<Order>,
     /// The huge pages that are zoomed, or are to be.
     pub(super) zoomed: usize,
+    /// [`Reshaped::still_zoomed`] of the last round. Their orders keep them out of `zoomed`.
+    pub(super) still_zoomed: usize,
     /// What those on the slow tier lost in the pass.
     pub(super) pending_ns: u64,
 }
@@ -112,6 +114,7 @@ impl Shapes {
             span_ms: 0,
             orders: List::new(0)?,
             zoomed: 0,
+            still_zoomed: 0,
             pending_ns: 0,
         })
     }
@@ -168,7 +171,7 @@ impl Shapes {
             Channel::Slow => state.tag() == Tag::None || verdict.level.value_ns() < quote.entry_ns,
             Channel::Fast => quote.outbid > 0,
         };
-        if !(state.active() && due && matters && self.zoomed < MOST_ZOOMS) {
+        if !(state.active() && due && matters && self.zoomed + self.still_zoomed < MOST_ZOOMS) {
             return;
         }
         if channel == Channel::Fast {

@@ -92,7 +92,7 @@ pub const SKEW: u64 = 4;
 pub const ZOOM_PASSES: u8 = 4;
 /// A round zooms in on DRAM's huge pages for so many times the frames that are wanted,
 pub const ZOOM_FACTOR: u64 = 4;
-/// and on at most so many huge pages in all, since each costs as much to sample as 512 base pages.
+/// and on at most so many huge pages a socket, since each costs as much to sample as 512 base pages.
 pub const MOST_ZOOMS: usize = 4_096;
 /// A huge page whose use matters is measured again once in so many passes.
 pub const REZOOM_PASSES: u64 = 16;

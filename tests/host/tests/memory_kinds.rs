@@ -7,11 +7,11 @@ mod programs;
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::Knob;
 use memos_policy::migrate::machine::Reshape;
-use memos_policy::model::Owner;
+use memos_policy::model::{Owner, World};
 use memos_policy::sysmon::marks::Use;
 use memos_policy::sysmon::memory::{Access, Kind};
 use memos_policy::sysmon::usage::Usage;
-use memos_policy::tuning::ZOOM_PASSES;
+use memos_policy::tuning::{MOST_ZOOMS, ZOOM_PASSES};
 use memos_policy::units::Node;
 use programs::{read, written, Machine, Path, DRAM, IDLE, MIB, NVM};
 use std::ops::Range;
@@ -146,6 +146,25 @@ fn a_huge_page_that_stays_too_busy_to_split_is_mapped_whole_again() {
         longest = longest.max(zoomed_passes);
     });
     assert_eq!((longest, machine.counted(Counter::Split)), (ZOOM_PASSES, 0));
+}
+
+#[test]
+fn huge_pages_that_are_too_busy_to_fold_hold_back_further_zooms() {
+    // The pass that first fails to fold one batch has already ordered the next.
+    let all = 0..((2 * MOST_ZOOMS + 8) * HUGE) as u32;
+    let world = World::new(&[4096], u64::from(all.end) + 8192);
+    let machine = Machine::on(world, &[(Knob::SplitHuge, 0), (Knob::SampleCpuPermille, 1000)]);
+    machine.world().busy_for = vec![Reshape::Fold];
+    machine.map_folios(0, all.clone(), HUGE, NVM);
+    let heads = all.step_by(HUGE);
+    let touched = heads.clone();
+    machine.every(100, move |world| touched.clone().for_each(|id| world.touch(id, Access::Write)));
+    let mut passes = 0;
+    while passes < 3 * ZOOM_PASSES {
+        machine.0.run(2_000_000, |_, _, _| passes += 1);
+    }
+    let zoomed = heads.filter(|head| !machine.world().is_huge(*head)).count();
+    assert!((MOST_ZOOMS..=2 * MOST_ZOOMS).contains(&zoomed), "{zoomed}");
 }
 
 #[test]

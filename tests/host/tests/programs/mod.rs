@@ -103,13 +103,17 @@ impl Machine {
 
     /// It keeps no headroom, so that all of DRAM counts.
     pub fn with(fast: &[u64], knobs: &[(Knob, u32)]) -> Self {
+        Self::on(World::new(fast, 1 << 17), knobs)
+    }
+
+    pub fn on(world: World, knobs: &[(Knob, u32)]) -> Self {
         let mut settings = Settings::default();
         for (knob, value) in [(Knob::HeadroomPermille, 0)].iter().chain(knobs) {
             settings.set(*knob, &value.to_string()).unwrap();
         }
         let programs =
             Programs { pages: Vec::new(), random: fastrand::Rng::with_seed(1), script: None };
-        Self(Model::new(World::new(fast, 1 << 17), programs, settings, INSTRUCTION_PS))
+        Self(Model::new(world, programs, settings, INSTRUCTION_PS))
     }
 
     pub fn world(&self) -> RefMut<'_, World> {
