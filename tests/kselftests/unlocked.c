@@ -367,6 +367,8 @@ ROUTE(mlock_during_copy)
 	hold_own_move();
 	store();
 	MUST(mlock2(scene.base, span(PAGES), MLOCK_ONFAULT));
+	/* A caller that changes CPU within mlock leaves pages in a batch, where they count as busy. */
+	drain_lru_batches();
 	CHECK_OP(release_move()->dma_discarded, >=, CHANGED);
 	verify(0);
 }

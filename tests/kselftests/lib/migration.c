@@ -101,6 +101,12 @@ bool dma_is(const char *word)
 	return !strcmp(memos_read("state/dma"), word);
 }
 
+void drain_lru_batches(void)
+{
+	/* Even an empty move does. */
+	MUST(syscall(SYS_move_pages, 0, 0, NULL, &(int){ DRAM_NODE }, NULL, 0));
+}
+
 long free_frames(int node)
 {
 	long frames = 0, count;
@@ -108,8 +114,7 @@ long free_frames(int node)
 	char line[256];
 	FILE *zones;
 
-	/* Even an empty move drains the LRU's per-CPU batches, which hold references. */
-	MUST(syscall(SYS_move_pages, 0, 0, NULL, &node, NULL, 0));
+	drain_lru_batches();
 	write_text("/proc/sys/vm/stat_refresh", "1");
 	zones = fopen("/proc/zoneinfo", "r");
 	CHECK(zones);

@@ -32,6 +32,8 @@ long softdma_get(const char *parameter);
 void memos_load_with_dma(const char *parameters);
 bool dma_is(const char *word);
 
+/* Drains the LRU's and mlock's batches on every CPU. They hold references to their pages. */
+void drain_lru_batches(void);
 /* Free frames of a node, with those in per-CPU lists. Nothing else in a guest uses NVM's. */
 long free_frames(int node);
 /* Waits until NVM has its @frames again and no page is isolated or mapped for softdma. */
