@@ -50,7 +50,7 @@ test: ## host tests, build tests and the kselftests in the guest
 	@scripts/test.sh
 
 quick: build ## the policy's host tests and one guest's, for the edit loop
-	@cargo test --quiet --package memos-policy && tests/kselftests/run.sh tiering sampling
+	@cargo test --quiet --package memos-host-tests && tests/kselftests/run.sh tiering sampling
 
 test-outside: build ## Linux's mm selftests and stress-ng, as targets whose pages keep moving
 	@tests/stress/outside/run.sh $(ARGS)

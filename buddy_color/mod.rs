@@ -6,3 +6,4 @@ pub mod binding;
 pub mod geometry;
 pub mod lists;
 pub mod masks;
+pub mod take;

@@ -1,100 +1,94 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each pass has to cover. Most need not look at everything.
+//! What each pass has to read. Most need not read everything.
 
-use super::decide::Quote;
-use super::ledger::Arena;
-use super::machine::Machine;
-use super::pace::idle_period_ms;
+use super::pace::affordable_ms;
+use super::policy::Plan;
 use crate::abi::knobs::{Knob, Settings};
+use crate::cost::Nanos;
 use crate::sysmon::pass::Pass;
-use crate::tuning::{REFRESH_MS, SHORT_REFRESH_MS};
+use crate::sysmon::survey::Survey;
+use crate::tuning::{PATIENCE, REFRESH_MS};
+use crate::units::{Arena, NodeSet, Tiers};
 
 #[derive(Default)]
 pub(super) struct Agenda {
     passes: u64,
-    /// Passes that are still to look at every table, and to tick the idle clock.
-    thorough_passes: u32,
-    ticking_passes: u32,
-    /// When the last of those began.
-    refreshed_ms: u64,
-    ticked_ms: u64,
-    /// When the CPU budget has paid for the last deep pass, and whether the next is needed even so.
+    /// When the next deep pass is due: once the CPU budget has paid for the last, or sooner if it is needed.
     deep_due_ms: u64,
-    deep_needed: bool,
-    /// The hooks' count of births when the last pass began.
-    births: u64,
-}
-
-/// The passes that it takes to cover every region once.
-pub(super) fn rotation(settings: &Settings) -> u32 {
-    100_u32.div_ceil(settings.get(Knob::SamplePercent).max(1))
+    /// When quiet tables were last read, and what that pass cost.
+    refreshed_ms: u64,
+    refresh_cost: Option<Nanos>,
+    /// What has befallen their pages since.
+    hidden: Nanos,
+    /// The fast nodes that the last plan found short of frames, and those on which it left bids.
+    short: NodeSet,
+    crowded: NodeSet,
 }
 
 impl Agenda {
-    /// Starts the idle clock again, after standing still.
-    pub(super) fn resume(&mut self, now_ms: u64) {
-        self.ticked_ms = now_ms;
+    /// Has the next pass read everything, because the settings or the targets have changed.
+    pub(super) fn restart(&mut self, now_ms: u64) {
+        (self.refreshed_ms, self.refresh_cost, self.hidden) = (now_ms, None, Nanos(0));
     }
 
-    /// The settings or the targets have changed.
-    pub(super) fn restart(&mut self, settings: &Settings) {
-        self.thorough_passes = rotation(settings);
-    }
-
-    /// The next pass, after a round that left these `quotes`.
+    /// The next pass. Pages of quiet tables have lost `hidden` since the last.
     pub(super) fn begin(
         &mut self,
-        machine: &impl Machine,
         settings: &Settings,
-        quotes: &[Quote],
+        (tiers, cache_pages): (Tiers, u64),
+        now_ms: u64,
+        hidden: Nanos,
     ) -> Pass {
-        let (tiers, now_ms) = (machine.tiers(), machine.now_us() / 1000);
-        let quote = |node| quotes[Arena::ordinary(node).index()];
-        let short = tiers.fast.nodes().any(|node| quote(node).short);
-        if self.ticking_passes == 0 && now_ms - self.ticked_ms >= idle_period_ms(settings) {
-            self.ticking_passes = 100 / settings.get(Knob::SamplePercent).max(1);
+        self.hidden += hidden;
+        let due = |cost: Nanos| {
+            now_ms - self.refreshed_ms >= affordable_ms(settings, cost * PATIENCE).max(REFRESH_MS)
+                || self.hidden > cost
+        };
+        if self.refresh_cost.is_some_and(due) {
+            self.restart(now_ms);
         }
-        let stale = now_ms - self.refreshed_ms >= if short { SHORT_REFRESH_MS } else { REFRESH_MS };
-        if machine.marks().take_stirred() || stale {
-            self.restart(settings);
-        }
-        let (tick, thorough) = (self.ticking_passes > 0, self.thorough_passes > 0);
-        self.ticking_passes -= u32::from(tick);
-        self.thorough_passes -= u32::from(thorough);
-        self.ticked_ms = if tick { now_ms } else { self.ticked_ms };
-        self.refreshed_ms = if thorough { now_ms } else { self.refreshed_ms };
         self.passes += 1;
-
         let tiering = settings.is_tiering() && tiers.are_both_present();
-        // A page that overflows may land in a parked table.
-        let births = machine.marks().counts()[0];
-        let overflowed = core::mem::replace(&mut self.births, births) != births;
         let thrifty =
             tiering && settings.on(Knob::MaxBackoffMs) && !settings.on(Knob::FastBoundMibPerS);
         Pass {
             number: self.passes,
             samples: settings.get(Knob::SamplesPerPass),
             percent: settings.get(Knob::SamplePercent),
-            tick,
             deep: !thrifty
-                || thorough
-                || tick
-                || overflowed
-                || self.deep_needed
+                || settings.on(Knob::IdleDemoteMs)
+                || self.refresh_cost.is_none()
                 || now_ms >= self.deep_due_ms,
-            thorough: thorough || tick,
-            seeking: short && settings.on(Knob::CacheMakesWay),
+            refreshed_ms: self.refreshed_ms,
+            idle_period_ms: settings.get(Knob::IdleDemoteMs).into(),
+            seeking: !self.short.is_empty() && settings.on(Knob::CacheMakesWay),
             tiering,
             tiers,
-            crowded: tiers.fast.filter(|node| quote(node).outbid > 0),
-            cache_pages: machine.cache_pages(settings),
+            crowded: self.crowded,
+            cache_pages,
         }
     }
 
-    /// Ends a `pass` that is paid for at `paid_ms`. Its round may have `needed` more of DRAM to be known.
-    pub(super) fn end(&mut self, pass: &Pass, paid_ms: u64, needed: bool) {
-        self.deep_due_ms = if pass.deep { paid_ms } else { self.deep_due_ms };
-        self.deep_needed = needed;
+    /// Ends a `pass` that has cost `cost`, and is paid for at `paid_ms`. Its round may have `needed`
+    /// more of DRAM to be known.
+    pub(super) fn end(
+        &mut self,
+        (pass, survey, plan): (&Pass, &Survey, &Plan),
+        (cost, paid_ms): (Nanos, u64),
+        needed: bool,
+    ) {
+        self.refresh_cost.get_or_insert(cost);
+        let quote = |node| plan.quotes[Arena::ordinary(node).index()];
+        let overflowed = survey.tenants.iter().any(|tenant| tenant.births > 0);
+        self.short = pass.tiers.fast.filter(|node| overflowed || quote(node).short);
+        self.crowded = pass.tiers.fast.filter(|node| quote(node).outbid > 0);
+        // Pages that were born on the slow tier and not found may be in tables that the pass skipped.
+        let missed = survey.tenants.iter().any(|tenant| tenant.births > 2 * tenant.newborn);
+        self.deep_due_ms = match () {
+            () if needed || missed || plan.deep => 0,
+            () if pass.deep => paid_ms,
+            () => self.deep_due_ms,
+        };
     }
 }

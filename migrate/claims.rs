@@ -4,6 +4,7 @@
 
 use crate::abi::tenant::Tenant;
 use crate::heap::{filled, Array, NoMemory};
+use crate::sysmon::survey::Holdings;
 use crate::units::{Channel, TenantId};
 
 pub(super) struct Claims<'a> {
@@ -13,11 +14,11 @@ pub(super) struct Claims<'a> {
 }
 
 impl<'a> Claims<'a> {
-    /// `resident` is by tenant and channel.
-    pub(super) fn new(tenants: &'a [Tenant], resident: &[[u64; 2]]) -> Result<Self, NoMemory> {
+    /// Both are by tenant.
+    pub(super) fn new(tenants: &'a [Tenant], holdings: &[Holdings]) -> Result<Self, NoMemory> {
         let mut claims = Self { tenants, pages: filled(0, tenants.len())? };
-        for (id, pages) in (0..=u8::MAX).zip(resident) {
-            claims.add(TenantId(id), pages[Channel::Fast as usize] as i64);
+        for (id, Holdings { resident, .. }) in (0..=u8::MAX).zip(holdings) {
+            claims.add(TenantId(id), resident[Channel::Fast as usize] as i64);
         }
         Ok(claims)
     }
@@ -35,13 +36,6 @@ impl<'a> Claims<'a> {
         for (id, _) in self.lineage(id) {
             self.pages[id.index()] = self.pages[id.index()].saturating_add_signed(pages);
         }
-    }
-
-    /// The weight of a tenant's savings and losses.
-    pub(super) fn weigh(&self, id: TenantId, ns: u64) -> u64 {
-        self.tenants
-            .get(id.index())
-            .map_or(ns, |limits| ns.saturating_mul(limits.priority.into()) / 100)
     }
 
     /// The limits on `id` that do not also cover `other`, each with the pages that count against it.

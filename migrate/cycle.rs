@@ -1,103 +1,93 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The loop: rest, sample, review, decide and move. The module, the tests and the replay all run this.
+//! The loop: rest, scan, plan, round. The module, the tests and the replay all run this.
 
-use super::agenda::{rotation, Agenda};
+use super::agenda::Agenda;
 use super::balance::Balancer;
-use super::cost::Prices;
-use super::demand::Demand;
 use super::destination::Reserves;
-use super::huge::Shapes;
 use super::machine::Machine;
-use super::pace::{Outlook, Pace};
+use super::pace::{affordable_ms, Outlook, Pace};
+use super::policy::{Facts, Move, Policy};
+use super::prices::{MoveTimer, Prices};
 use super::rate::RateLimit;
 use super::report::Report;
-use super::review::{Owners, Terms};
 use super::round::{Done, Orders};
-use super::watch::Watch;
 use crate::abi::counters::Counter;
-use crate::abi::gauges::Activity;
 use crate::abi::knobs::{Knob, Settings};
-use crate::abi::tenant::{Tenant, NO_CEILING};
+use crate::abi::tenant::Tenant;
+use crate::cost::{Nanos, Rate};
 use crate::heap::{filled, Array, NoMemory};
-use crate::sysmon::census::ChannelCensus;
-use crate::sysmon::page::Stamp;
+use crate::sysmon::class::Shape;
 use crate::sysmon::pass::Pass;
-use crate::sysmon::table::{Reuse, Sweeps};
-use crate::sysmon::usage::{Estimator, Usage, LINE, PAGE_LINES};
-use crate::tuning::PASS_NS;
-use crate::units::{Channel, TenantId, PAGES_PER_MIB};
-use core::mem::replace;
-
-/// A pass's samples.
-struct Samples<P> {
-    processes: Array<P>,
-    sweeps: Array<Sweeps>,
-    /// Each sample's window, and then the glance's.
-    windows_us: Array<u64>,
-    last: Stamp,
-    harvested: u64,
-}
+use crate::sysmon::predictor::Predictor;
+use crate::sysmon::reuse::Reuse;
+use crate::sysmon::scan::{Scanner, Scene};
+use crate::sysmon::usage::Decay;
+use crate::units::{Arena, Channel, TenantId, PAGES_PER_MIB};
 
 /// What the loop remembers from one pass to the next.
-pub struct Cycle {
+pub struct Cycle<P> {
+    policy: P,
     settings: Settings,
-    prices: Prices,
     /// The last pass, or the one under way.
     pass: Pass,
+    scanner: Scanner,
     agenda: Agenda,
     pace: Pace,
-    demand: Demand,
     rate: RateLimit,
+    timer: MoveTimer,
     balancer: Balancer,
     reserves: Reserves,
-    shapes: Shapes,
-    activity: Activity,
-    span_ms: u64,
-    /// The hooks' counts at the last probe.
-    probed: [u64; 2],
-    /// When these last happened.
-    sampled_us: u64,
-    turned_us: Option<u64>,
+    /// What probes and samples have cost since the last survey, and by tenant what the last round did.
+    probes_cost: Nanos,
+    round_costs: Array<Nanos>,
+    /// When the last sample or round ended, and when the last round began.
+    looked_us: Option<u64>,
     round_ms: u64,
 }
 
-impl Cycle {
+/// Runs `work`, and also returns the loop's CPU time for it.
+fn timed<T>(machine: &impl Machine, counter: Counter, work: impl FnOnce() -> T) -> (T, Nanos) {
+    let began_us = machine.cpu_us();
+    let result = work();
+    let us = machine.cpu_us() - began_us;
+    machine.count(counter, us);
+    (result, Nanos::from_us(us))
+}
+
+impl<P: Policy> Cycle<P> {
     /// A loop that has seen nothing yet, and is to [`Cycle::resume`].
-    pub fn new(machine: &impl Machine, settings: Settings) -> Result<Self, NoMemory> {
+    pub fn new(machine: &impl Machine, settings: Settings, policy: P) -> Result<Self, NoMemory> {
         Ok(Self {
+            policy,
             settings,
-            prices: Prices::new(&settings),
             pass: Pass::default(),
+            scanner: Scanner::new(machine.marks())?,
             agenda: Agenda::default(),
             pace: Pace::default(),
-            demand: Demand::new()?,
             rate: RateLimit::default(),
+            timer: MoveTimer::default(),
             balancer: Balancer::default(),
             reserves: Reserves::new(machine.geometry().map_or(1, |geometry| geometry.slabs())),
-            shapes: Shapes::new()?,
-            activity: Activity::Learning,
-            span_ms: 0,
-            probed: [0; 2],
-            sampled_us: 0,
-            turned_us: None,
+            probes_cost: Nanos(0),
+            round_costs: filled(Nanos(0), TenantId::COUNT)?,
+            looked_us: None,
             round_ms: 0,
         })
     }
 
     /// Starts again after standing still.
-    pub fn resume(&mut self, machine: &impl Machine) {
-        (self.round_ms, self.turned_us, self.span_ms) = (machine.now_us() / 1000, None, 0);
-        (self.balancer, self.activity) = (Balancer::default(), Activity::Learning);
-        self.agenda.resume(self.round_ms);
-        self.demand.resume(machine);
+    pub fn resume(&mut self, machine: &impl Machine) -> Result<(), NoMemory> {
+        (self.round_ms, self.looked_us) = (machine.now_us() / 1000, None);
+        (self.scanner, self.balancer) = (Scanner::new(machine.marks())?, Balancer::default());
         self.reserves.review([0; 3]);
-        self.restart();
+        self.restart(machine);
+        Ok(())
     }
 
-    fn restart(&mut self) {
-        self.pace.restart();
-        self.agenda.restart(&self.settings);
+    fn restart(&mut self, machine: &impl Machine) {
+        self.pace = Pace::default();
+        self.agenda.restart(machine.now_us() / 1000);
     }
 
     /// The rest before the next pass.
@@ -115,240 +105,245 @@ impl Cycle {
         self.balancer.spilled()
     }
 
+    /// One pass, and the round that follows it. The `report` is filled in place, to spare the stack.
+    pub fn turn<M: Machine>(&mut self, machine: &M, report: &mut Report) -> Result<(), M::Error> {
+        let processes = self.scan(machine, report)?;
+        let now_ms = machine.now_us() / 1000;
+        report.had_round = self.settings.on(Knob::MigrateEnabled)
+            && now_ms - self.round_ms >= self.settings.get(Knob::MigrateIntervalMs).into();
+        let limit = self.settings.get(Knob::RateLimitMibPerS);
+        let budget = if report.had_round { self.rate.budget(limit, now_ms) } else { 0 };
+        let (near_ceiling, _) =
+            timed(machine, Counter::MigrateCpuUs, || self.plan(machine, report, budget));
+        let near_ceiling = near_ceiling?;
+        let mut done = Done::default();
+        if report.had_round {
+            self.round_ms = now_ms;
+            done = self.round(machine, &processes, report, budget)?;
+        }
+        self.looked_us = Some(machine.now_us());
+        self.look_ahead(machine, report, &done, near_ceiling);
+        Ok(())
+    }
+
     /// Waits until sample number `sample` of a pass is due, and probes meanwhile.
     fn rest<M: Machine>(&mut self, machine: &M, sample: u32) -> Result<(), M::Error> {
-        let mut probed_us = machine.now_us();
-        self.probed = machine.marks().counts();
+        let (mut probed_us, mut births) = (machine.now_us(), machine.marks().births().sum());
+        machine.marks().take_revivals();
         loop {
             if let Some(settings) = machine.changes()? {
-                (self.settings, self.prices) = (settings, Prices::new(&settings));
-                self.restart();
+                self.settings = settings;
+                self.restart(machine);
             }
-            // A rest begins after the round, which may have kept the targets from running. Before
-            // the first pass there is none: its first sample only arms the pages.
-            let since_us = if sample == 0 { self.turned_us } else { Some(self.sampled_us) };
-            let due_us =
-                since_us.map_or(0, |us| us + 1000 * self.pace.gap_ms(&self.settings, sample));
-            let (now_us, gap_us) =
-                (machine.now_us(), 1000 * self.pace.probe_gap_ms(&self.settings));
+            // Before the first pass there is no rest: its first sample only arms the pages.
+            let gap_us = 1000 * self.pace.gap_ms(&self.settings, sample);
+            let (now_us, due_us) = (machine.now_us(), self.looked_us.map_or(0, |us| us + gap_us));
+            let probe_gap_us = 1000 * self.pace.probe_gap_ms(&self.settings);
             if now_us >= due_us {
                 return Ok(());
-            } else if probed_us + 2 * gap_us > due_us || self.pace.rest_ms() == 0 {
+            } else if probed_us + 2 * probe_gap_us > due_us || self.pace.rest_ms() == 0 {
                 machine.rest(due_us);
-            } else if now_us < probed_us + gap_us {
-                machine.rest(probed_us + gap_us);
+            } else if now_us < probed_us + probe_gap_us {
+                machine.rest(probed_us + probe_gap_us);
             } else {
-                self.probe(machine)?;
+                self.probe(machine, &mut births)?;
                 probed_us = machine.now_us();
             }
         }
     }
 
-    fn probe<M: Machine>(&mut self, machine: &M) -> Result<(), M::Error> {
-        let began_us = machine.cpu_us();
-        let mut usage = Watch { pass: &self.pass, processes: &machine.processes()? }.probe(machine);
-        let [births, revivals] = machine.marks().counts();
-        let [old_births, old_revivals] = replace(&mut self.probed, [births, revivals]);
-        let (writes, reads) = (births - old_births, revivals - old_revivals);
-        usage.add(Usage { touches: reads, writes }, PAGE_LINES * LINE);
-        let cpu_us = machine.cpu_us() - began_us;
-        machine.count(Counter::SampleCpuUs, cpu_us);
-        machine
-            .count(Counter::PhaseWakeups, self.pace.probed(self.prices.of(usage), cpu_us).into());
+    /// `births` is the hooks' count at the last probe.
+    #[inline(never)]
+    fn probe<M: Machine>(&mut self, machine: &M, births: &mut u64) -> Result<(), M::Error> {
+        let (marks, prices) = (machine.marks(), Prices::new(&self.settings));
+        let (usage, cost) = timed(machine, Counter::SampleCpuUs, || {
+            let processes = machine.processes();
+            processes.map(|all| Scene { pass: &self.pass, processes: &all, marks }.probe(machine))
+        });
+        let born = marks.births().sum::<u64>() - *births;
+        *births += born;
+        let found = usage?.cost(prices.lines)
+            + marks.take_revivals().cost(prices.lines)
+            + prices.demotion(Shape::Fine) * born;
+        machine.count(Counter::PhaseWakeups, self.pace.probed(found, cost).into());
+        self.probes_cost += cost;
         Ok(())
     }
 
-    /// Rests, then takes a pass's samples. Adds their CPU time to `cpu_us`.
+    /// Rests, takes a pass's samples, and surveys what they found. Returns the pass's processes.
     #[inline(never)]
-    fn sample<M: Machine>(
+    fn scan<M: Machine>(
         &mut self,
         machine: &M,
-        cpu_us: &mut u64,
-    ) -> Result<Samples<M::Process>, M::Error> {
+        report: &mut Report,
+    ) -> Result<Array<M::Process>, M::Error> {
         self.rest(machine, 0)?;
-        self.pass = self.agenda.begin(machine, &self.settings, &self.demand.quotes);
-        let count = self.pass.samples as usize;
-        let (mut windows_us, mut harvested, mut sample) = (filled(0, count + 1)?, 0, 0);
+        let (marks, prices) = (machine.marks(), Prices::new(&self.settings));
+        let sizes = (machine.tiers(), machine.cache_pages(&self.settings));
+        let hidden = marks.take_hidden().cost(prices.lines);
+        self.pass = self.agenda.begin(&self.settings, sizes, machine.now_us() / 1000, hidden);
+        self.scanner.begin(&Predictor::new(&self.settings));
+        let (mut sample, mut cost) = (1, Nanos(0));
         loop {
-            let (began_us, began_cpu_us, last) =
-                (machine.now_us(), machine.cpu_us(), machine.marks().stamp());
-            let (processes, all) = (machine.processes()?, sample == 0 && self.turned_us.is_none());
-            windows_us[sample] = if all {
-                1000 * self.pace.gap_ms(&self.settings, 0)
-            } else {
-                began_us - self.sampled_us
-            };
-            let sharpness = (sample + 1 == count).then(|| self.pace.sharpness());
-            let harvest = Watch { pass: &self.pass, processes: &processes }
-                .sample(machine, all, sharpness)?;
-            harvested += harvest.entries;
-            machine.marks().advance();
-            self.sampled_us = machine.now_us();
-            *cpu_us += machine.cpu_us() - began_cpu_us;
+            let (pass, scanner) = (&self.pass, &mut self.scanner);
+            let (processes, part) = timed(machine, Counter::SampleCpuUs, || {
+                let processes = machine.processes()?;
+                let scene = Scene { pass, processes: &processes, marks };
+                match sample < pass.samples {
+                    true => scanner.sample(machine, &scene)?,
+                    false => {
+                        let prices = (prices.lines, prices.base_move);
+                        scanner.close(machine, &scene, prices, &mut report.survey)?
+                    }
+                }
+                Ok::<_, M::Error>(processes)
+            });
+            let processes = processes?;
+            (self.looked_us, cost) = (Some(machine.now_us()), cost + part);
             machine.count(Counter::Samples, 1);
-            if sharpness.is_some() {
-                windows_us[count] = harvest.glance_us();
-                return Ok(Samples {
-                    processes,
-                    sweeps: harvest.sweeps,
-                    windows_us,
-                    last,
-                    harvested,
-                });
+            if sample >= self.pass.samples {
+                (report.pass, report.processes, report.cost) = (self.pass, processes.len(), cost);
+                self.account_for_scan(machine, report);
+                return Ok(processes);
             }
+            drop(processes);
+            self.rest(machine, sample)?;
             sample += 1;
-            self.rest(machine, sample as u32)?;
         }
     }
 
-    /// One pass, and the round that follows it. The `report` is filled in place, to spare the stack.
-    pub fn turn<M: Machine>(&mut self, machine: &M, report: &mut Report) -> Result<(), M::Error> {
-        let mut cpu_us = 0;
-        let mut samples = self.sample(machine, &mut cpu_us)?;
-        let began_us = machine.cpu_us();
-        let owners = Owners::new(&samples.processes)?;
-        let reviewed = self.review(machine, &mut samples, &owners, report)?;
-        let reviewed_us = machine.cpu_us();
-        report.cpu_us = cpu_us + reviewed_us - began_us;
-        machine.count(Counter::SampleCpuUs, report.cpu_us);
+    fn account_for_scan(&mut self, machine: &impl Machine, report: &mut Report) {
+        let Report { survey, spending, .. } = report;
         machine.count(Counter::Passes, 1);
-
-        let pass_ns = PASS_NS[0] + PASS_NS[1] * samples.harvested + PASS_NS[2] * reviewed;
-        let outlook = self.act(machine, &samples.processes, &owners, report, pass_ns);
-        machine.count(Counter::MigrateCpuUs, machine.cpu_us() - reviewed_us);
-        self.turned_us = Some(machine.now_us());
-        self.pace.passed(&self.settings, outlook?);
-        Ok(())
-    }
-
-    /// Returns the pages that it looked at.
-    #[inline(never)]
-    fn review<M: Machine>(
-        &mut self,
-        machine: &M,
-        samples: &mut Samples<M::Process>,
-        owners: &Owners,
-        report: &mut Report,
-    ) -> Result<u64, NoMemory> {
-        let (pass, settings) = (&self.pass, &self.settings);
-        let last_window_us = samples.windows_us[pass.samples as usize - 1].max(1);
-        // A region's first window began when it last had its turn.
-        samples.windows_us[0] +=
-            samples.windows_us.iter().sum::<u64>() * u64::from(rotation(settings) - 1);
-        let estimator = Estimator::new(pass.number, &mut samples.windows_us, self.span_ms)?;
-        let may_zoom =
-            pass.tiering && u64::from(settings.get(Knob::MigrateIntervalMs)) <= estimator.pass_ms;
-        self.shapes.begin(may_zoom, settings.on(Knob::SplitHuge), &self.demand.quotes, &estimator);
-        let terms = Terms {
-            pass,
-            prices: &self.prices,
-            estimator: &estimator,
-            shapes: &self.shapes,
-            last_sample: samples.last,
-        };
-        let books = terms.review(machine, &samples.processes, &samples.sweeps, owners)?;
-        (report.census, report.ledger, self.shapes) = (books.census, books.ledger, books.shapes);
-        let Report { census, ledger, .. } = report;
-        let whole = |pages: u64| pages * 100 / u64::from(pass.percent.max(1));
-        ledger.resident.iter_mut().flatten().for_each(|pages| *pages = whole(*pages));
         // Without counters, each page that the last sample found counts as read or written once, whole.
         report.mib_per_s = Channel::BOTH.map(|channel| {
-            let pages = whole(census.channels[channel as usize].just_accessed);
-            machine.bandwidth(channel).unwrap_or(pages * 1_000_000 / PAGES_PER_MIB / last_window_us)
+            let pages = self.pass.whole(survey.census.channels[channel as usize].just_accessed);
+            let estimate = pages * 1_000_000 / PAGES_PER_MIB / survey.last_window_us.max(1);
+            machine.bandwidth(channel).unwrap_or(estimate)
         });
-
-        self.span_ms = estimator.span_ms;
-        (report.pass, report.pass_ms, report.span_ms) = (*pass, estimator.pass_ms, self.span_ms);
-        (report.processes, report.zoomed) = (samples.processes.len(), self.shapes.zoomed);
-        (report.activity, report.left) = (self.activity, Default::default());
-        Ok(books.reviewed)
+        let cost = report.cost + core::mem::take(&mut self.probes_cost);
+        // Even a tenant that was not looked at has made the pass walk its processes.
+        let weights = survey.tenants.iter().take(TenantId::COUNT);
+        let weights = weights.map(|it| it.looked_at + u64::from(it.resident != [0; 2]));
+        let total = weights.clone().sum();
+        for ((spending, weight), moves) in
+            spending.iter_mut().zip(weights).zip(self.round_costs.iter_mut())
+        {
+            (spending.scans, spending.moves) = (cost * weight / total, core::mem::take(moves));
+        }
     }
 
-    /// Decides, and runs a round if one is due.
+    /// Has the policy plan, and says whether a tenant could reach its ceiling before the next pass.
     #[inline(never)]
-    fn act<M: Machine>(
+    fn plan(
+        &mut self,
+        machine: &impl Machine,
+        report: &mut Report,
+        budget: u64,
+    ) -> Result<bool, NoMemory> {
+        let (mut tenants, mut free) =
+            (filled(Tenant::default(), TenantId::COUNT)?, filled(0, Arena::COUNT)?);
+        machine.tenants(&mut tenants);
+        let mut free_pages = 0;
+        for node in self.pass.tiers.fast.nodes() {
+            let capacity = machine.capacity(node);
+            let headroom = self.settings.headroom(capacity.total);
+            free[Arena::ordinary(node).index()] = capacity.free as i64 - headroom as i64;
+            free[Arena { node, hugetlb: true }.index()] = capacity.free_hugetlb as i64;
+            free_pages += capacity.free;
+        }
+        let Report { pass, survey, spending, .. } = &*report;
+        let (settings, prices) = (&self.settings, Prices::new(&self.settings));
+        let facts = Facts {
+            pass,
+            survey,
+            settings,
+            prices,
+            free: &free,
+            tenants: &tenants,
+            spending,
+            budget,
+        };
+        let near_ceiling = facts.is_near_ceiling(free_pages)?;
+        report.plan = self.policy.plan(&facts)?;
+        if self.pass.deep {
+            self.reserves.review(report.survey.census.reuse);
+        }
+        self.reserves.stand(self.settings.on(Knob::ReserveSlabs));
+        Ok(near_ceiling)
+    }
+
+    #[inline(never)]
+    fn round<M: Machine>(
         &mut self,
         machine: &M,
         processes: &[M::Process],
-        owners: &Owners,
         report: &mut Report,
-        pass_ns: u64,
-    ) -> Result<Outlook, M::Error> {
-        let (settings, now_ms) = (self.settings, machine.now_us() / 1000);
-        let due = settings.on(Knob::MigrateEnabled)
-            && now_ms - self.round_ms >= settings.get(Knob::MigrateIntervalMs).into();
-        let budget =
-            if due { self.rate.budget(settings.get(Knob::RateLimitMibPerS), now_ms) } else { 0 };
-        let mut tenants = filled(Tenant::default(), TenantId::COUNT)?;
-        machine.tenants(&mut tenants);
-        let mut plan =
-            self.demand.plan(machine, (&settings, &self.prices), report, &tenants, budget)?;
-        if self.pass.deep {
-            self.reserves.review(report.census.reuse);
-        }
-        self.reserves.stand(settings.on(Knob::ReserveSlabs));
-        let mut done = Done::default();
-        if due {
-            self.round_ms = now_ms;
-            let (prices, shapes) = (&self.prices, &self.shapes);
-            let orders = Orders {
-                settings: &settings,
-                prices,
-                processes,
-                owners,
-                report,
-                plan: &plan,
-                shapes,
-                budget,
-            };
-            done = machine.round(&settings, || {
-                orders.carry_out(machine, &mut self.balancer, &mut self.reserves)
-            })?;
-            plan.left.over_budget += done.over_budget;
-            self.rate.spend(done.moved, plan.left.over_budget > 0);
-            self.activity = done.activity(report, &plan);
-            (report.activity, report.left) = (self.activity, plan.left);
-            report.zoomed += done.still_zoomed;
-            self.shapes.still_zoomed = done.still_zoomed;
-            machine.count(Counter::Split, done.split);
-            machine.count(Counter::Spilled, done.spilled);
-        }
-        (report.quotes, report.worths) = (plan.quotes, plan.worths);
+        budget: u64,
+    ) -> Result<Done, M::Error> {
+        let orders = Orders { settings: &self.settings, processes, report, budget };
+        let (done, time) = timed(machine, Counter::MigrateCpuUs, || {
+            let carry_out = || orders.carry_out(machine, &mut self.balancer, &mut self.reserves);
+            machine.round(orders.settings, carry_out)
+        });
+        let done = done?;
+        report.plan.left.over_budget += done.over_budget;
+        report.activity = done.activity(report);
+        self.rate.spend(done.moved, report.plan.left.over_budget > 0);
+        machine.count(Counter::Split, done.split);
+        machine.count(Counter::Spilled, done.spilled);
 
-        let (census, colouring) =
-            (&report.census, machine.geometry().is_some() && settings.on(Knob::CachePlacement));
-        let [fast, slow] = &census.channels;
-        let sixteenths = |channel: &ChannelCensus| channel.glanced * 16 / channel.active.max(1);
-        let contested = plan.left.no_gain > 0 && slow.glanced > 0;
-        let streams_undecided = colouring && census.undecided >= 2 * self.pass.cache_pages;
+        // The tenants whose pages were to enter DRAM have caused the evictions too.
+        let Report { survey, plan, .. } = &*report;
+        let caused = plan.quotas.iter().filter(|quota| quota.how != Move::Evict);
+        let (total, fills) =
+            (caused.clone().map(|it| it.pages).sum(), Prices::new(&self.settings).fill());
+        for quota in caused {
+            let tenant = survey.lots[quota.lot].class.tenant();
+            if let Some(cost) = self.round_costs.get_mut(tenant.index()) {
+                *cost += (time + fills * done.demoted) / total * quota.pages;
+            }
+        }
+        let measured = self.timer.timed(Decay::over(survey.elapsed_ms), time, done.base_moves());
+        self.settings.set_move_price(machine.price_move(measured).0);
+        Ok(done)
+    }
+
+    /// Sets the depth of the next pass, and the rest before it.
+    #[inline(never)]
+    fn look_ahead(
+        &mut self,
+        machine: &impl Machine,
+        report: &Report,
+        done: &Done,
+        near_ceiling: bool,
+    ) {
+        let Report { pass, survey, plan, cost, .. } = report;
+        let (settings, census) = (&self.settings, &survey.census);
+        let colouring = machine.geometry().is_some() && settings.on(Knob::CachePlacement);
+        let undecided = colouring && census.undecided >= 2 * pass.cache_pages;
         let streams_wait =
             colouring && done.put_off_colours && census.reuse[Reuse::Thrashing as usize] > 0;
-        let paid_ms = now_ms + report.cpu_us / settings.divisor(Knob::SampleCpuPermille);
-        self.agenda.end(
-            &self.pass,
-            paid_ms,
-            plan.lacking || streams_undecided || streams_wait || done.over_budget > 0,
-        );
-        Ok(Outlook {
-            pass_ms: report.pass_ms,
-            pass_ns,
-            cpu_us: report.cpu_us,
-            pending_ns: plan.pending_ns.saturating_add(self.shapes.pending_ns),
-            slow_ns: self.prices.of(report.ledger.slow_use),
-            saved_ns: plan.saved_ns,
-            newborn_ns: report.ledger.newborn().saturating_mul(self.prices.fill_ns()),
-            undecided: !self.shapes.orders.is_empty()
-                || self.shapes.zoomed > 0
-                || streams_undecided,
-            blurred: match sixteenths(fast).max(sixteenths(slow)) {
-                3.. if contested => Some(true),
-                0 => Some(false),
-                _ => None,
-            },
-            busy: plan.left.over_budget > 0
+        let paid_ms = machine.now_us() / 1000 + affordable_ms(settings, *cost);
+        let needed = near_ceiling || undecided || streams_wait || done.over_budget > 0;
+        self.agenda.end((pass, survey, plan), (*cost, paid_ms), needed);
+
+        let slow = survey.lots.iter().filter(|lot| lot.class.channel() == Channel::Slow);
+        let traffic: Rate = slow.map(|lot| lot.least_rate * lot.pages).sum();
+        let promotions = plan.quotas.iter().filter(|quota| quota.how == Move::Promote);
+        let ended: Rate =
+            promotions.map(|quota| survey.lots[quota.lot].least_rate * quota.pages).sum();
+        let outlook = Outlook {
+            cost: *cost,
+            stake: plan.stake,
+            alertness_percent: plan.alertness_percent,
+            left_percent: 100 - (ended * 100 / traffic.0).0.min(100),
+            undecided,
+            busy: (report.had_round && plan.left.over_budget > 0)
                 || settings.on(Knob::FastBoundMibPerS)
-                || tenants.iter().any(|tenant| tenant.ceiling_pages != NO_CEILING)
+                || near_ceiling
                 || streams_wait,
-        })
+        };
+        self.pace.passed(settings, outlook);
     }
 }

@@ -4,9 +4,10 @@
 
 use crate::buddy_color::binding::{lowest, ColourSet};
 use crate::buddy_color::geometry::{Bank, Colour, Geometry, Slab, MOST_VALUES};
+use crate::buddy_color::take::Take;
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::census::{no_frequencies, Frequencies};
-use crate::sysmon::table::Reuse;
+use crate::sysmon::reuse::Reuse;
 use crate::units::{bits, Channel};
 
 /// With fewer slabs than this, reserving one would cost the other pages too much of the cache.
@@ -113,26 +114,6 @@ impl Reserves {
             if slabs < reserve.slabs {
                 *reserve = Reserve { slabs, peak_pages: pages };
             }
-        }
-    }
-}
-
-/// The outcome of asking for a frame of one colour.
-pub enum Take<T> {
-    /// The frame.
-    Got(T),
-    /// None of that colour is free.
-    NoneOfColour,
-    /// The memory may give no frame of any colour.
-    Full,
-}
-
-impl<T> Take<T> {
-    /// The frame, if there is one.
-    pub fn got(self) -> Option<T> {
-        match self {
-            Self::Got(frame) => Some(frame),
-            _ => None,
         }
     }
 }

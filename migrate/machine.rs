@@ -3,16 +3,15 @@
 //! What the loop needs of a machine. The module supplies the real one, and the host a model.
 
 use super::destination::Reserves;
-use super::hotness_list::Marked;
 use crate::abi::counters::Counter;
 use crate::abi::knobs::Settings;
 use crate::abi::tenant::Tenant;
-use crate::buddy_color::geometry::Geometry;
+use crate::cost::Nanos;
 use crate::heap::{Array, NoMemory};
 use crate::sysmon::census::Census;
 use crate::sysmon::marks::Marks;
 use crate::sysmon::memory::Memory;
-use crate::units::{Channel, Node, NodeSet, Tiers};
+use crate::units::{Channel, Node, NodeSet, Pfn, TenantId, Tiers};
 
 /// A node's memory, in pages.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,30 +46,18 @@ pub trait Machine: Memory {
     fn tiers(&self) -> Tiers;
     /// The memory of one.
     fn capacity(&self, node: Node) -> Capacity;
-    /// The slabs and banks, if they are known.
-    fn geometry(&self) -> Option<&Geometry>;
     /// The size of the last-level cache.
     fn cache_pages(&self, settings: &Settings) -> u64;
     /// A channel's MiB a second since the last call, if they are measured.
     fn bandwidth(&self, channel: Channel) -> Option<u64>;
-    /// Monotonic time.
-    fn now_us(&self) -> u64;
     /// The loop's own CPU time, on all sockets.
     fn cpu_us(&self) -> u64;
     /// Sleeps until `deadline_us`, or until there are [`Machine::changes`].
     fn rest(&self, deadline_us: u64);
-    /// Sleeps for a moment, more finely than the timer tick.
-    fn pause(&self, us: u64);
+    /// Takes the measured time of a move for `move_ns`, unless the user has set that. Returns the knob.
+    fn price_move(&self, measured: Nanos) -> Nanos;
     /// Adds to a counter.
     fn count(&self, counter: Counter, amount: u64);
-    /// Calls `work` for each of `nodes` on the CPUs nearest to it, all at once, and then gives `collect`
-    /// the results. There, the machine can only be asked to walk, pause and move.
-    fn on_sockets<T: Send>(
-        &self,
-        nodes: NodeSet,
-        work: impl Fn(&Self, Node) -> T + Sync,
-        collect: impl FnMut(T),
-    );
     /// Runs `body` as a round, for whose end a halt waits.
     fn round<T>(&self, settings: &Settings, body: impl FnOnce() -> T) -> T;
     /// Within a round, a mover for the `processes` that were fetched last.
@@ -88,7 +75,8 @@ pub trait Machine: Memory {
 pub enum Way {
     /// To this fast node.
     Promote(Node),
-    /// To the nearest of these slow nodes that has room.
+    /// To the nearest of these slow nodes that has room. Clean page cache that is nobody's is dropped
+    /// instead, and so are pages that `MADV_FREE` has given up.
     Demote(NodeSet),
     /// Within their node, to these banks, by channel.
     Recolour([u64; 2]),
@@ -96,24 +84,37 @@ pub enum Way {
     Vacate(u64),
 }
 
-/// A change to a transparent huge page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reshape {
-    /// Map it by base pages, and keep it whole.
-    Zoom,
-    /// Map it by one entry again.
-    Fold,
-    /// Make base pages of it.
-    Split,
+/// What became of a page that was to move.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fate {
+    /// It could not be had, or must stay.
+    #[default]
+    Stayed,
+    /// There was no frame for it.
+    NoRoom,
+    /// It moved.
+    Moved,
+    /// It was freed instead, since nothing in it had to be kept.
+    Dropped,
 }
 
-/// Why a huge page was left as it was.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
-    /// A later try may work.
-    Busy,
-    /// None will.
-    Unfit,
+/// A page that is marked to move.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Marked {
+    /// Where its process maps it.
+    pub address: usize,
+    /// Its first frame; if the address maps another by the time it moves, it stays.
+    pub pfn: Pfn,
+    /// Which of the pass's processes it belongs to, or `Site::CACHE`.
+    pub process: u32,
+    /// Its size in pages.
+    pub pages: u16,
+    /// Whose it is.
+    pub tenant: TenantId,
+    /// Whether it is Thrashing.
+    pub thrashing: bool,
+    /// What became of it.
+    pub fate: Fate,
 }
 
 /// Moves pages. All of it may sleep.
@@ -121,8 +122,8 @@ pub trait Mover {
     /// Moves two batches, which may overlap in time, and sets each page's fate. Each is sorted by process
     /// and address, and has at most `BATCH_PAGES` entries.
     fn shift(&mut self, first: (&mut [Marked], Way), second: (&mut [Marked], Way));
-    /// Changes a huge page.
-    fn reshape(&mut self, page: &Marked, how: Reshape) -> Result<(), Refusal>;
+    /// Makes base pages of a large folio, and says whether it could.
+    fn split(&mut self, page: &Marked) -> bool;
     /// Whether the user has withdrawn a target, or turned something off, since the pass.
     fn halted(&self) -> bool;
     /// The slabs that it keeps for streams and for rarely touched pages.

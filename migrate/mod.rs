@@ -1,29 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The policy: which pages move, how many, where to, by which engine, and when to look again.
+//! Plans and carries out moves: which pages, how many, where to, by which engine, and when to look again.
 //!
-//! `cycle` is the loop, and `decide` the one test that every move passes.
+//! `cycle` is the loop. A `policy` turns a survey into a plan, and a `round` carries that out.
 
 mod agenda;
+pub mod auction;
+pub mod auto;
 pub mod balance;
 mod claims;
-pub mod cost;
 pub mod cycle;
-pub mod decide;
-mod demand;
 pub mod destination;
 pub mod engine;
 pub mod explain;
-pub mod facts;
-mod gather;
-pub mod hotness_list;
-mod huge;
-pub mod ledger;
 pub mod machine;
 pub mod pace;
+pub mod paper;
+pub mod policy;
+pub mod prices;
 pub mod rate;
 pub mod recolour;
 pub mod report;
-mod review;
 mod round;
-mod watch;

@@ -10,9 +10,8 @@ use crate::heap::NoMemory;
 use crate::sysmon::census::{
     imbalance, mean, no_frequencies, square_root, Census, ChannelCensus, Frequencies,
 };
-use crate::sysmon::page::{Age, PageState};
-use crate::sysmon::pass::Sighting;
-use crate::sysmon::table::Reuse;
+use crate::sysmon::page::Age;
+use crate::sysmon::reuse::Reuse;
 use crate::units::{bits, Channel};
 
 /// The eighths of a slab that a stream can count on. The kernel and others have the rest.
@@ -33,16 +32,6 @@ pub struct Resident {
     pub age: Age,
     /// Whether its table is Thrashing.
     pub in_stream: bool,
-}
-
-impl Resident {
-    /// `None` if the page must keep its frame.
-    pub fn of(geometry: &Geometry, page: &Sighting, state: PageState) -> Option<Self> {
-        let channel = page.channel.filter(|_| page.may_change_colour(state))?;
-        let colour = geometry.colour(page.folio.head);
-        let (slab, bank) = (geometry.slab(colour).index(), geometry.bank(colour).index());
-        Some(Self { channel, slab, bank, age: state.age(), in_stream: page.in_stream })
-    }
 }
 
 /// A round's moves within the channels.
@@ -167,8 +156,8 @@ impl Recolouring {
         page.in_stream && self.stream_slabs != 0 && !self.in_stream_slab(page)
     }
 
-    /// Whether `page` holds a frame of DRAM that a stray could have.
-    pub fn is_lodger(&self, page: Resident) -> bool {
+    /// Whether `page` holds a frame of DRAM that a Thrashing page could have.
+    pub fn is_in_the_way(&self, page: Resident) -> bool {
         page.channel == Channel::Fast && !page.in_stream && self.in_stream_slab(page)
     }
 

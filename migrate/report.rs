@@ -2,13 +2,13 @@
 
 //! What the loop tells of each pass.
 
-use super::decide::{Left, Quote};
-use super::facts::{no_worths, Worths};
-use super::ledger::{Arena, Ledger};
+use super::policy::{Plan, Spending};
 use crate::abi::gauges::Activity;
+use crate::cost::Nanos;
 use crate::heap::{filled, Array, NoMemory};
-use crate::sysmon::census::Census;
 use crate::sysmon::pass::Pass;
+use crate::sysmon::survey::Survey;
+use crate::units::TenantId;
 
 /// What the last pass found, and its round did.
 pub struct Report {
@@ -16,28 +16,20 @@ pub struct Report {
     pub pass: Pass,
     /// How many processes it had.
     pub processes: usize,
-    /// How long it took.
-    pub pass_ms: u64,
-    /// The time that credits stand for.
-    pub span_ms: u64,
     /// Its CPU time.
-    pub cpu_us: u64,
-    /// What it saw of the hierarchy.
-    pub census: Census,
-    /// What it saw of demand.
-    pub ledger: Ledger,
+    pub cost: Nanos,
+    /// What it found.
+    pub survey: Survey,
+    /// By tenant: what the pass, and the round before it, have cost.
+    pub spending: Array<Spending>,
     /// By channel.
     pub mib_per_s: [u64; 2],
-    /// The round, in a word.
+    /// What the policy made of it.
+    pub plan: Plan,
+    /// Whether a round was due.
+    pub had_round: bool,
+    /// The last round, in a word.
     pub activity: Activity,
-    /// The pages that it left.
-    pub left: Left,
-    /// By arena.
-    pub quotes: Array<Quote>,
-    /// What it went by.
-    pub worths: Worths,
-    /// The huge pages that it left mapped by base pages.
-    pub zoomed: usize,
 }
 
 impl Report {
@@ -47,17 +39,13 @@ impl Report {
         Ok(Self {
             pass: Pass::default(),
             processes: 0,
-            pass_ms: 0,
-            span_ms: 0,
-            cpu_us: 0,
-            census: Census::new()?,
-            ledger: Ledger::new()?,
+            cost: Nanos(0),
+            survey: Survey::new()?,
+            spending: filled(Spending::default(), TenantId::COUNT)?,
             mib_per_s: [0; 2],
+            plan: Plan::new()?,
+            had_round: false,
             activity: Activity::Learning,
-            left: Left::default(),
-            quotes: filled(Quote::default(), Arena::COUNT)?,
-            worths: no_worths()?,
-            zoomed: 0,
         })
     }
 }

@@ -5,13 +5,12 @@
 use crate::abi::counters::Counter;
 use crate::buddy_color::binding::{Binding, ColourSet};
 use crate::buddy_color::geometry::{Bank, Geometry, Slab};
-use crate::migrate::destination::Take;
+use crate::buddy_color::take::Take;
 use crate::state::Memos;
 use crate::sys::buddy::{self, Finder, Found};
 use crate::sys::folio::Frame;
 use crate::sys::hooks::Fault;
 use crate::sys::node::{self, Gfp};
-use crate::sys::system;
 use crate::sys::task::{BindingWords, Rcu, TaskRef};
 use crate::sysmon::memory::{Cell, Shadow};
 use crate::sysmon::page::{PageState, Pins};
@@ -31,10 +30,6 @@ const CURSOR: usize = 3;
 /// gave, and not the thread's own wish.
 const PARTITION: u64 = 4;
 const CURSOR_BITS: u32 = 16;
-/// After a drain of the per-CPU lists that found nothing, there is none for so long,
-const DRAIN_GAP_MS: u64 = 1_000;
-/// unless bound tasks have freed so many frames of their colours.
-const DRAIN_FRAMES: u64 = 32;
 
 /// Binds the calling thread, or unbinds it if nothing is asked for.
 pub(crate) fn bind_current(binding: Binding) {
@@ -108,41 +103,6 @@ fn current_binding(
     Binding {
         channel: Channel::BOTH.get((kind as usize).wrapping_sub(1)).copied(),
         colours: (colours.slabs != 0).then_some(colours),
-    }
-}
-
-/// Fetches frames back from the per-CPU lists, where the colour lists cannot see them.
-#[derive(Default)]
-pub(crate) struct Recycling {
-    /// Frames of a binding's colours that were freed since the last drain, as far as that matters.
-    freed: AtomicU64,
-    /// When other CPUs may be disturbed again. Only a drain that finds nothing puts that off.
-    due_ms: AtomicU64,
-}
-
-impl Recycling {
-    pub(crate) fn note_freed(&self) {
-        if self.freed.load(Relaxed) < DRAIN_FRAMES {
-            self.freed.fetch_add(1, Relaxed);
-        }
-    }
-
-    /// Drains the lists of `nodes` if that is worth it, and returns what `retry` then finds. May sleep.
-    fn recycle(&self, nodes: NodeSet, retry: impl Fn() -> Option<Frame>) -> Option<Frame> {
-        let (now_ms, plenty) = (system::now_ms(), self.freed.load(Relaxed) >= DRAIN_FRAMES);
-        let due = now_ms >= self.due_ms.load(Relaxed);
-        if !plenty && !due {
-            return None;
-        }
-        self.freed.store(0, Relaxed);
-        // A task mostly frees on the CPU where it faults, and then no other is disturbed.
-        nodes.nodes().for_each(node::drain_local);
-        let found = retry()
-            .or_else(|| due.then(|| nodes.nodes().for_each(node::drain)).and_then(|()| retry()));
-        if due && found.is_none() {
-            self.due_ms.store(now_ms + DRAIN_GAP_MS, Relaxed);
-        }
-        found
     }
 }
 

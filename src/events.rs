@@ -16,7 +16,6 @@ use crate::sys::task::current_tenant;
 use crate::sys::{firmware, node};
 use crate::sysmon::marks::{self, Use, Witness};
 use crate::sysmon::memory::{Access, Cell, Shadow};
-use crate::sysmon::page::Tag;
 use crate::units::{Channel, Node, NodeSet, Pfn, TenantId, Tiers};
 use core::ops::Range;
 use kernel::prelude::*;
@@ -44,9 +43,10 @@ impl Hooks for Memos {
     }
 
     fn moved(&self, to: Pfn, from: Pfn, order: u32) {
+        let changes_tier = || self.is_slow(to) != self.is_slow(from);
         match order {
-            0 => marks::moved(&self.shadow, to, from, 1),
-            _ => marks::moved(&self.shadow, to, from, 1 << order),
+            0 => marks::moved(&self.shadow, to, from, 1, changes_tier),
+            _ => marks::moved(&self.shadow, to, from, 1 << order, changes_tier),
         }
     }
 
@@ -64,9 +64,7 @@ impl Hooks for Memos {
             Migrator::BackgroundCompaction | Migrator::Compaction => !state.pins().colour,
             Migrator::OtherTiering => !state.pins().any(),
             // It would undo a split. A range may be huge again once all of it has earned DRAM.
-            Migrator::Collapse => {
-                !(state.pins().any() || tiered && (slow() || matches!(state.tag(), Tag::Zoomed(_))))
-            }
+            Migrator::Collapse => !(state.pins().any() || tiered && slow()),
             // It cannot tell a read from a write, and would undo each of our demotions.
             Migrator::NumaBalancing => !state.pins().any() && !tiered,
         };
@@ -75,19 +73,19 @@ impl Hooks for Memos {
             Migrator::Entitled | Migrator::OtherTiering | Migrator::NumaBalancing
         );
         if allowed && changes_node && state.is_managed() && state.faded() {
-            self.marks.stir();
+            self.marks.moved_unseen(pfn);
         }
         allowed
     }
 
     #[inline(always)]
-    fn used(&self, head: Pfn, access: Access, how: Use) {
-        self.marks.used(&self.shadow, self, head, access, how);
+    fn used(&self, pages: (Pfn, Range<usize>), access: Access, how: Use) {
+        self.marks.used(&self.shadow, self, pages, access, how);
     }
 
     fn overflowed(&self, first: Pfn, order: u32) {
-        if current_tenant().is_some() && self.is_slow(first) {
-            self.marks.overflowed(first, 1 << order);
+        if let Some(tenant) = current_tenant().filter(|_| self.is_slow(first)) {
+            self.marks.overflowed(tenant, first, 1 << order);
         }
     }
 

@@ -35,6 +35,11 @@ impl<T: Copy + Default> List<T> {
         self.len = 0;
     }
 
+    /// Appends `item`, and makes room for it if need be. May sleep.
+    pub fn append(&mut self, item: T) -> Result<(), NoMemory> {
+        self.reserve(1).map(|()| _ = self.push(item))
+    }
+
     /// Makes room for `more` items. May sleep.
     pub fn reserve(&mut self, more: usize) -> Result<(), NoMemory> {
         if self.room() < more {

@@ -10,6 +10,7 @@
 pub mod abi;
 #[path = "../buddy_color/mod.rs"]
 pub mod buddy_color;
+pub mod cost;
 pub mod heap;
 pub mod list;
 #[path = "../migrate/mod.rs"]
@@ -28,6 +29,7 @@ mod daemon;
 mod events;
 mod machine;
 mod mover;
+mod recycling;
 mod state;
 #[allow(unsafe_code)]
 mod sys;

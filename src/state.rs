@@ -5,19 +5,18 @@
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, Gauge};
 use crate::bandwidth::Bandwidth;
-use crate::bound::Recycling;
 use crate::control::signal::Control;
 use crate::heap::{filled, Array};
 use crate::machine::Machine;
-use crate::migrate::decide::Quote;
 use crate::migrate::destination::Reserves;
-use crate::migrate::facts::{no_worths, Worths};
-use crate::migrate::ledger::Arena;
+use crate::migrate::policy::Quote;
 use crate::mover::pool::DmaPool;
+use crate::recycling::Recycling;
 use crate::sys::shadow::Shadow;
 use crate::sysmon::census::Census;
 use crate::sysmon::marks::Marks;
 use crate::targets::Targets;
+use crate::units::Arena;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
@@ -57,7 +56,6 @@ pub(crate) struct View {
     pub(crate) reserves: Reserves,
     /// By arena.
     pub(crate) quotes: Array<Quote>,
-    pub(crate) worths: Worths,
     pub(crate) span_ms: u64,
     /// When the pass ended.
     pub(crate) ended_ms: Option<u64>,
@@ -94,7 +92,6 @@ impl Memos {
             activity: Activity::NoTarget,
             census: Census::new()?,
             reserves: Reserves::new(geometry.map_or(1, |geometry| geometry.slabs())),
-            worths: no_worths()?,
             quotes: filled(Quote::default(), Arena::COUNT)?,
             span_ms: 0,
             ended_ms: None,

@@ -147,6 +147,36 @@ impl fmt::Display for NodeSet {
     }
 }
 
+/// Frames that pages compete for: a fast node's ordinary memory, or its hugetlb pool.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Arena {
+    /// The node.
+    pub node: Node,
+    /// Whether it is the pool.
+    pub hugetlb: bool,
+}
+
+impl Arena {
+    /// How many there can be.
+    pub const COUNT: usize = 2 * NodeSet::LIMIT as usize;
+
+    /// The ordinary memory of `node`.
+    pub fn ordinary(node: Node) -> Self {
+        Self { node, hugetlb: false }
+    }
+
+    /// The one with this [`Arena::index`].
+    pub fn at(index: usize) -> Self {
+        Self { node: Node((index / 2) as u16), hugetlb: index % 2 == 1 }
+    }
+
+    /// Its place in a table of [`Arena::COUNT`].
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        (2 * usize::from(self.node.0) + usize::from(self.hugetlb)) % Self::COUNT
+    }
+}
+
 /// Where a process runs.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Home {

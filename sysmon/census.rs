@@ -2,12 +2,11 @@
 
 //! What one pass saw of the hierarchy: activity by channel, reuse class, bank and slab.
 
-use super::page::{Age, Domain, PageState, Stamp};
-use super::pass::Sighting;
-use super::table::Reuse;
+use super::page::{Age, Domain, PageState};
+use super::reuse::Reuse;
 use crate::buddy_color::geometry::{Geometry, MOST_VALUES};
 use crate::heap::{filled, Array, NoMemory};
-use crate::units::Pfn;
+use crate::units::{Channel, Pfn};
 
 /// A count for each of [`MOST_VALUES`] banks or slabs.
 pub type Frequencies = Array<u32>;
@@ -23,8 +22,6 @@ pub struct ChannelCensus {
     pub active: u64,
     /// Accessed in the last sample.
     pub just_accessed: u64,
-    /// Accessed in the glance.
-    pub glanced: u64,
     /// Hot and WD.
     pub hot_wd: u64,
     /// Hot and RD.
@@ -61,7 +58,6 @@ impl Census {
             Ok(ChannelCensus {
                 active: 0,
                 just_accessed: 0,
-                glanced: 0,
                 hot_wd: 0,
                 hot_rd: 0,
                 bank_freq,
@@ -87,7 +83,6 @@ impl Census {
         for (sum, part) in self.channels.iter_mut().zip(&other.channels) {
             sum.active += part.active;
             sum.just_accessed += part.just_accessed;
-            sum.glanced += part.glanced;
             sum.hot_wd += part.hot_wd;
             sum.hot_rd += part.hot_rd;
             add(&mut sum.bank_freq, &part.bank_freq);
@@ -106,49 +101,40 @@ impl Census {
         self.channels.iter().map(|channel| channel.active).sum()
     }
 
-    /// Counts so many `pages` by their `tallied` state, the stamp of the `last` sample, and their new `state`.
+    /// Counts so many `pages` of this `reuse` on `channel`, which the pass has left in `state`.
     #[inline(always)]
-    pub fn add(
-        &mut self,
-        page: &Sighting,
-        pages: u64,
-        tallied: PageState,
-        last: Stamp,
-        state: PageState,
-    ) {
-        let reuse = Reuse::of(state, page.in_stream);
+    pub fn add(&mut self, channel: Option<Channel>, reuse: Reuse, state: PageState, pages: u64) {
         self.reuse[reuse as usize] += pages;
-        let (Some(channel), Domain::Rd | Domain::Wd) = (page.channel, state.domain()) else {
-            return;
-        };
+        let Some(channel) = channel.filter(|_| state.active()) else { return };
         let channel = &mut self.channels[channel as usize];
-        let hot = state.age() == Age::Hot;
         channel.active += pages;
-        channel.just_accessed += if tallied.stamp() == last { pages } else { 0 };
-        channel.glanced += if tallied.was_glanced() { pages } else { 0 };
-        match state.domain() {
-            Domain::Wd if hot => channel.hot_wd += pages,
-            _ if hot => channel.hot_rd += pages,
+        match (state.age(), state.domain()) {
+            (Age::Hot, Domain::Wd) => channel.hot_wd += pages,
+            (Age::Hot, _) => channel.hot_rd += pages,
             _ => {}
         }
     }
 
-    /// Counts one frame of a page in the tables by bank and slab, if the pass saw it accessed.
+    /// Counts the frame of an active page by bank and slab. It has a `reuse` if it may change colour.
     #[inline(always)]
-    pub fn locate(&mut self, geometry: &Geometry, pfn: Pfn, page: &Sighting, state: PageState) {
-        let (Some(channel), Age::Hot | Age::Warm) = (page.channel, state.age()) else { return };
-        let (channel, hot) = (&mut self.channels[channel as usize], state.age() == Age::Hot);
-        let colour = geometry.colour(pfn);
+    pub fn locate(
+        &mut self,
+        geometry: &Geometry,
+        pfn: Pfn,
+        channel: Channel,
+        hot: bool,
+        reuse: Option<Reuse>,
+    ) {
+        let (channel, colour) = (&mut self.channels[channel as usize], geometry.colour(pfn));
         let (slab, bank) = (geometry.slab(colour).index(), geometry.bank(colour).index());
         self.cache_freq[slab] += 1;
         channel.bank_freq[bank] += 1;
         channel.bank_hot[bank] += u32::from(hot);
-        if page.may_change_colour(state) {
-            channel.bank_movable[bank] += u32::from(hot);
-            match Reuse::of(state, page.in_stream) {
-                Reuse::Thrashing => channel.slab_thrashing[slab] += 1,
-                _ => self.slab_frequent[slab] += u32::from(hot),
-            }
+        channel.bank_movable[bank] += u32::from(hot && reuse.is_some());
+        match reuse {
+            Some(Reuse::Thrashing) => channel.slab_thrashing[slab] += 1,
+            Some(_) => self.slab_frequent[slab] += u32::from(hot),
+            None => {}
         }
     }
 }

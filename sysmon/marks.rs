@@ -4,14 +4,16 @@
 
 use super::memory::{Access, Cell, Shadow};
 use super::page::{Age, PageState, Stamp, Tag};
+use super::usage::{Usage, TOUCH};
 use crate::tuning::PROBE_STRIDE;
 use crate::units::{Pfn, TenantId};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering::Relaxed};
+use core::ops::Range;
+use core::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};
 
 /// How a folio was used, where no page table shows it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Use {
-    /// By `read()`, `write()` or their kin.
+    /// By `read()`, `write()` or their kin, or through a mapping of a file that is being taken down.
     Cache,
     /// Through `get_user_pages()`.
     Pin,
@@ -27,36 +29,65 @@ pub trait Witness {
     fn is_slow(&self, pfn: Pfn) -> bool;
 }
 
+/// Counts pages, but only at some frames, so that CPUs seldom contend for it.
+#[derive(Default)]
+struct Count(AtomicU64);
+
+impl Count {
+    fn add(&self, first: Pfn, pages: usize) {
+        if first.0 % PROBE_STRIDE == 0 {
+            self.0.fetch_add(pages.max(PROBE_STRIDE) as u64, Relaxed);
+        }
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Counts uses of pages.
+#[derive(Default)]
+struct UseCount {
+    touches: Count,
+    writes: Count,
+}
+
+impl UseCount {
+    fn add(&self, pfn: Pfn, access: Access) {
+        self.touches.add(pfn, 1);
+        if access == Access::Write {
+            self.writes.add(pfn, 1);
+        }
+    }
+
+    fn take(&self) -> Usage {
+        let [touches, writes] =
+            [&self.touches, &self.writes].map(|count| count.0.swap(0, Relaxed) * TOUCH);
+        Usage { touches, writes }
+    }
+}
+
 /// The hooks' news for the loop.
 pub struct Marks {
     stamp: AtomicU8,
-    /// The targets' pages that were born on the slow tier for want of DRAM.
-    births: AtomicU64,
-    /// Faded pages on the slow tier that came into use.
-    revivals: AtomicU64,
-    stirred: AtomicBool,
+    births: [Count; TenantId::COUNT],
+    revivals: UseCount,
+    hidden: UseCount,
 }
 
 impl Default for Marks {
     fn default() -> Self {
         Self {
             stamp: AtomicU8::new(Stamp::of_sample(0).0),
-            births: AtomicU64::new(0),
-            revivals: AtomicU64::new(0),
-            stirred: AtomicBool::new(false),
+            births: core::array::from_fn(|_| Count::default()),
+            revivals: UseCount::default(),
+            hidden: UseCount::default(),
         }
     }
 }
 
-/// Counts only some frames, so that CPUs seldom contend for `counter`.
-fn count(counter: &AtomicU64, first: Pfn, pages: usize) {
-    if first.0 % PROBE_STRIDE == 0 {
-        counter.fetch_add(pages.max(PROBE_STRIDE) as u64, Relaxed);
-    }
-}
-
-/// Has the next review look at the block that holds page cache of this `state` at `pfn`.
-fn stir_block(shadow: &impl Shadow, pfn: Pfn, state: PageState) {
+/// Has the next pass look at the block that holds page cache of this `state` at `pfn`.
+fn wake_block(shadow: &impl Shadow, pfn: Pfn, state: PageState) {
     if let (Tag::Owner(owner), Some(block)) = (state.tag(), shadow.block(pfn)) {
         let old = block.table();
         let new = old.used().claimed(old.is_claimed() || owner != TenantId::NOBODY);
@@ -73,24 +104,27 @@ impl Marks {
         Stamp(self.stamp.load(Relaxed))
     }
 
-    /// Ends a sample's window.
-    pub fn advance(&self) {
-        self.stamp.store(Stamp::of_sample(self.stamp().0.into()).0, Relaxed);
+    /// Ends a sample's window, and returns the stamp of that sample.
+    pub fn advance(&self) -> Stamp {
+        Stamp(self.stamp.swap(Stamp::of_sample(self.stamp().0.into()).0, Relaxed))
     }
 
-    /// Counts a use of the folio at `head`. [`Access::None`] says that it has joined the page cache.
+    /// Counts a use of these `pages` of the folio at `head`. [`Access::None`] says that it has joined
+    /// the page cache.
     #[inline(always)]
     pub fn used(
         &self,
         shadow: &impl Shadow,
         witness: &impl Witness,
-        head: Pfn,
+        (head, pages): (Pfn, Range<usize>),
         access: Access,
         how: Use,
     ) {
-        let counted = |cell: &&Cell| cell.page().has_counted(self.stamp(), access);
-        if let Some(cell) = shadow.cell(head).filter(|cell| !counted(cell)) {
-            self.count_use(shadow, witness, (head, cell), access, how);
+        for pfn in pages.map(|page| Pfn(head.0 + page)) {
+            let counted = |cell: &&Cell| cell.page().has_counted(self.stamp(), access);
+            if let Some(cell) = shadow.cell(pfn).filter(|cell| !counted(cell)) {
+                self.count_use(shadow, witness, (head, pfn, cell), access, how);
+            }
         }
     }
 
@@ -99,55 +133,71 @@ impl Marks {
         &self,
         shadow: &impl Shadow,
         witness: &impl Witness,
-        (head, cell): (Pfn, &Cell),
+        (head, pfn, cell): (Pfn, Pfn, &Cell),
         access: Access,
         how: Use,
     ) {
-        let old = cell.page();
-        let owned = match (how, old.tag()) {
-            (Use::Cache, tag) => match witness.tenant() {
-                // No review has closed what others did with it.
-                Some(tenant) if !old.is_managed() => old.untallied().tagged(Tag::Owner(tenant)),
-                Some(tenant) => old.tagged(Tag::Owner(tenant)),
-                None if tag == Tag::None => old.tagged(Tag::Owner(TenantId::NOBODY)),
-                None => old,
-            },
-            _ if old.age() == Age::Unseen => return,
-            _ => old,
-        };
-        if !cell.replace_page(old, owned.sampled(self.stamp(), access)) {
+        let Some(first) = shadow.cell(head) else { return };
+        if how == Use::Cache {
+            claim(first, witness.tenant(), pfn != head);
+        } else if cell.page().age() == Age::Unseen {
             return;
         }
-        stir_block(shadow, head, owned);
-        if old.faded() && how == Use::Pin {
-            self.stir();
+        let (old, folio) = (cell.page(), first.page());
+        if !cell.replace_page(old, old.sampled(self.stamp(), access)) {
+            return;
         }
-        let dormant = !old.active() && old.hits()[0] == 0 && access != Access::None;
-        if dormant && owned.tag() != Tag::Owner(TenantId::NOBODY) && witness.is_slow(head) {
-            count(&self.revivals, head, 1);
-        }
-    }
-
-    /// A target got so many `pages` on the slow tier for want of DRAM.
-    pub fn overflowed(&self, first: Pfn, pages: usize) {
-        count(&self.births, first, pages);
-    }
-
-    /// Something befell a page whose table may be quiet, and no one knows which table that is.
-    pub fn stir(&self) {
-        if !self.stirred.load(Relaxed) {
-            self.stirred.store(true, Relaxed);
+        wake_block(shadow, head, folio);
+        match folio.tag() {
+            Tag::Owner(TenantId::NOBODY) => {}
+            Tag::Owner(_) if access == Access::None || old.active() || old.hits()[0] > 0 => {}
+            Tag::Owner(_) if witness.is_slow(pfn) => self.revivals.add(pfn, access),
+            Tag::Owner(_) => {}
+            _ if how == Use::Pin && !old.has_credit() => self.hidden.add(pfn, access),
+            _ => {}
         }
     }
 
-    /// Whether that has happened since the last call.
-    pub fn take_stirred(&self) -> bool {
-        self.stirred.swap(false, Relaxed)
+    /// `tenant` got so many `pages` on the slow tier for want of DRAM.
+    pub fn overflowed(&self, tenant: TenantId, first: Pfn, pages: usize) {
+        self.births.get(tenant.index()).inspect(|births| births.add(first, pages));
     }
 
-    /// The births and the revivals so far.
-    pub fn counts(&self) -> [u64; 2] {
-        [self.births.load(Relaxed), self.revivals.load(Relaxed)]
+    /// Somebody else moves an idle page to another node, so the summary of its table is stale.
+    pub fn moved_unseen(&self, pfn: Pfn) {
+        self.hidden.add(pfn, Access::Write);
+    }
+
+    /// By tenant, the pages that have been born on the slow tier for want of DRAM.
+    pub fn births(&self) -> impl Iterator<Item = u64> + '_ {
+        self.births.iter().map(Count::get)
+    }
+
+    /// The first uses of idle page cache on the slow tier, since the last call.
+    pub fn take_revivals(&self) -> Usage {
+        self.revivals.take()
+    }
+
+    /// What befell pages whose tables may be quiet, since the last call. No one knows which tables.
+    pub fn take_hidden(&self) -> Usage {
+        self.hidden.take()
+    }
+}
+
+/// Gives the page cache that starts at `first` to the `tenant` that uses it, or else keeps its owner.
+fn claim(first: &Cell, tenant: Option<TenantId>, is_other_page_used: bool) {
+    let old = first.page();
+    let new = match (tenant, old.tag()) {
+        // No pass has closed what others did with it.
+        (Some(tenant), _) if !old.is_managed() => old.untallied().tagged(Tag::Owner(tenant)),
+        (Some(tenant), _) => old.tagged(Tag::Owner(tenant)),
+        (None, Tag::None) => old.tagged(Tag::Owner(TenantId::NOBODY)),
+        (None, _) => old,
+    };
+    // A folio whose first page is never used must still be closed.
+    let new = if is_other_page_used { new.armed() } else { new };
+    if new != old {
+        first.replace_page(old, new);
     }
 }
 
@@ -159,7 +209,7 @@ pub fn freed(shadow: &impl Shadow, first: Pfn, pages: usize) -> bool {
     {
         let state = cell.page();
         cell.set_page(PageState::default());
-        stir_block(shadow, first, state);
+        wake_block(shadow, first, state);
         pinned |= state.pins().colour;
     }
     pinned
@@ -167,10 +217,18 @@ pub fn freed(shadow: &impl Shadow, first: Pfn, pages: usize) -> bool {
 
 /// The contents of so many `pages` moved, into frames whose words are zero.
 #[inline(always)]
-pub fn moved(shadow: &impl Shadow, to: Pfn, from: Pfn, pages: usize) {
+pub fn moved(
+    shadow: &impl Shadow,
+    to: Pfn,
+    from: Pfn,
+    pages: usize,
+    changes_tier: impl Fn() -> bool,
+) {
     let olds = shadow.cells(from, pages).iter().map(Cell::page).zip(to.0..);
     for (state, frame) in olds.filter(|(state, _)| *state != PageState::default()) {
-        shadow.cell(Pfn(frame)).inspect(|cell| cell.set_page(state.moved()));
-        stir_block(shadow, to, state);
+        shadow
+            .cell(Pfn(frame))
+            .inspect(|cell| cell.set_page(state.moved(state.is_marked() && changes_tier())));
+        wake_block(shadow, to, state);
     }
 }

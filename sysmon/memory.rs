@@ -5,7 +5,8 @@
 pub use super::page::Access;
 use super::page::PageState;
 use super::table::TableState;
-use crate::units::{Home, Node, NodeSet, Pfn, TenantId};
+use crate::buddy_color::geometry::Geometry;
+use crate::units::{Home, Node, NodeSet, Pfn, TenantId, PAGE_SIZE, TABLE_PAGES};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -18,7 +19,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub struct Cell(AtomicU64);
 
 impl Cell {
-    /// The word of a frame that holds a page, or the first page of a folio.
+    /// The word of a frame that holds a page. If one entry maps a huge page, its first word stands for all.
     #[inline(always)]
     pub fn page(&self) -> PageState {
         PageState(self.0.load(Relaxed))
@@ -92,7 +93,7 @@ impl<'a, S: Shadow> Cursor<'a, S> {
     }
 }
 
-/// The targets' memory, and the page cache.
+/// The targets' memory and the page cache, and the clock by which they are watched.
 pub trait Memory {
     /// The shadow array.
     type Shadow: Shadow;
@@ -119,6 +120,20 @@ pub trait Memory {
     fn is_loose(&self, pfn: Pfn) -> bool;
     /// How far apart two nodes are, in any unit.
     fn distance(from: Node, to: Node) -> u32;
+    /// The slabs and banks, if they are known.
+    fn geometry(&self) -> Option<&Geometry>;
+    /// Monotonic time.
+    fn now_us(&self) -> u64;
+    /// Sleeps for a moment, more finely than the timer tick.
+    fn pause(&self, us: u64);
+    /// Calls `work` for each of `nodes` on the CPUs nearest to it, all at once, and then gives `collect`
+    /// the results. There, the machine can only be asked to walk, pause and move.
+    fn on_sockets<T: Send>(
+        &self,
+        nodes: NodeSet,
+        work: impl Fn(&Self, Node) -> T + Sync,
+        collect: impl FnMut(T),
+    );
 }
 
 /// A target process.
@@ -163,7 +178,7 @@ pub enum Kind {
 /// The folio behind an entry.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Folio {
-    /// Its first frame, whose shadow word stands for all of it.
+    /// Its first frame.
     pub head: Pfn,
     /// Its size in pages.
     pub pages: u32,
@@ -213,14 +228,19 @@ pub trait Table {
     fn allowed_nodes(&self) -> Option<NodeSet>;
     /// Starts a new period for [`Region::accessed`].
     fn clear_accessed(&self);
-    /// Makes that true, for entries that the kernel has filled without an access by the MMU.
-    fn set_accessed(&self);
+    /// The first address of the mapping that it is in.
+    fn mapping(&self) -> usize;
 }
 
 /// An entry of a locked table.
 pub trait Entry: Copy {
     /// The address that it maps.
     fn address(&self) -> usize;
+    /// Its place in the table.
+    #[inline(always)]
+    fn slot(&self) -> usize {
+        self.address() / PAGE_SIZE % TABLE_PAGES
+    }
     /// The frame that it maps.
     fn pfn(&self) -> Pfn;
     /// Its bits when it was read.
@@ -231,8 +251,8 @@ pub trait Entry: Copy {
     fn harvest(&self);
     /// If its folio is an unpinned base page, as most are: its node, and whether it is anonymous.
     fn base_page(&self) -> Option<(Node, bool)>;
-    /// Harvests it, and returns its node, if it is such a page and needs no more than its flags set.
-    fn harvest_if_plain(&self) -> Option<Node>;
+    /// Harvests it if it is such a page and needs no more than its flags set, and says whether it did.
+    fn harvest_if_plain(&self) -> bool;
     /// Where the cpuset and the memory policy let the page be.
     fn allowed_nodes(&self) -> NodeSet;
 }

@@ -9,27 +9,27 @@ const HISTORY: Field = Field::first(8);
 const TOUCHED: Field = HISTORY.after(7);
 /// Saturates: 63 writes among at most 127 samples are WD whatever the rest saw.
 const WRITES: Field = TOUCHED.after(6);
-const GLANCED: Field = WRITES.after(2);
-const STAMP: Field = GLANCED.after(5);
-/// Whether the sample that the stamp names has counted a write,
-const STAMP_WROTE: Field = STAMP.after(1);
-/// or whether the review that it names found an unmapped base page.
-const STAMP_LOOSE: Field = STAMP_WROTE;
-const TOUCH_CREDIT: Field = STAMP_WROTE.after(9);
-const WRITE_CREDIT: Field = TOUCH_CREDIT.after(9);
+/// The [`Access`] in the short window.
+const SHORT: Field = WRITES.after(2);
+const SAMPLE: Field = SHORT.after(4);
+/// Whether that sample has counted a write.
+const SAMPLE_WROTE: Field = SAMPLE.after(1);
+const CLOSED: Field = SAMPLE_WROTE.after(3);
+const TOUCH_CREDIT: Field = CLOSED.after(7);
+const WRITE_CREDIT: Field = TOUCH_CREDIT.after(7);
 const HEAT: Field = WRITE_CREDIT.after(4);
 const AGE: Field = HEAT.after(3);
 const PINS: Field = AGE.after(2);
-const STUCK: Field = PINS.after(1);
-const TAG: Field = STUCK.after(7);
+const MARKED: Field = PINS.after(1);
+const DISPLACED: Field = MARKED.after(1);
+const PLAIN: Field = DISPLACED.after(1);
+const TAG: Field = PLAIN.after(7);
 
-const TALLY: u64 = TOUCHED.mask() | WRITES.mask() | GLANCED.mask();
+const TALLY: u64 = TOUCHED.mask() | WRITES.mask() | SHORT.mask();
 const PAST: u64 = HISTORY.mask() | TOUCH_CREDIT.mask() | WRITE_CREDIT.mask() | HEAT.mask();
 
 /// The heat of a page that every sample finds accessed.
 pub const MAX_HEAT: u32 = HEAT.max();
-/// A new page takes two idle passes to fade, so it is not the first to be evicted.
-const FIRST_HEAT: u32 = 2;
 
 /// What a page table entry shows, from the least to the most.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,22 +43,19 @@ pub enum Access {
     Write,
 }
 
-/// The last step that counted a page. So it counts once, by however many ways it is reached.
+/// Names a recent sample or pass, so that it counts a page once, by however many ways it reaches it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp(pub(super) u8);
 
 impl Stamp {
-    /// A round has marked the page to move.
-    pub const MARKED: Self = Self(0);
-
     /// For the sample that has so many before it.
     pub fn of_sample(number: u64) -> Self {
-        Self(1 + (number % 15) as u8)
+        Self(1 + (number % u64::from(SAMPLE.max())) as u8)
     }
 
-    /// For the review of the pass that has so many before it.
-    pub fn of_review(number: u64) -> Self {
-        Self(16 + (number % 16) as u8)
+    /// For the pass that has so many before it.
+    pub fn of_pass(number: u64) -> Self {
+        Self(1 + (number % u64::from(CLOSED.max())) as u8)
     }
 }
 
@@ -117,21 +114,18 @@ pub enum Tag {
     None,
     /// It is page cache, and this tenant used it last.
     Owner(TenantId),
-    /// It is part of a huge page that has been mapped by base pages for so many passes, less than 4.
-    Zoomed(u8),
-    /// It heads a huge page of this density, less than [`Tag::DENSITIES`].
-    Density(u8),
-    /// It is an anonymous base page on this node, which saves a look at its folio.
-    Plain(Node),
+    /// It is an anonymous page, and was last seen on this node.
+    Anon(Node),
+    /// The same for a piece of a huge page that memos has split.
+    Piece(Node),
 }
 
 impl Tag {
-    /// The number of densities.
-    pub const DENSITIES: u8 = Self::PLAIN - Self::DENSITY;
+    /// A tag can name the nodes below this.
+    const NODES: u8 = 30;
     const OWNER: u8 = 1;
-    const ZOOMED: u8 = Self::OWNER + TenantId::NOBODY.0 + 1;
-    const DENSITY: u8 = Self::ZOOMED + 4;
-    const PLAIN: u8 = 96;
+    const ANON: u8 = Self::OWNER + TenantId::NOBODY.0 + 1;
+    const PIECE: u8 = Self::ANON + Self::NODES;
 }
 
 /// A page's shadow word.
@@ -154,16 +148,17 @@ impl PageState {
         HEAT.get(self.0)
     }
 
-    /// The windows of this pass, the glance included, that saw an access, and those that saw a write.
+    /// The windows of this pass that saw an access, and those that saw a write.
     #[inline(always)]
     pub fn hits(self) -> [u32; 2] {
-        let glanced = GLANCED.get(self.0);
-        [TOUCHED.get(self.0) + glanced.min(1), WRITES.get(self.0) + glanced / 2]
+        let short = SHORT.get(self.0);
+        [TOUCHED.get(self.0) + short.min(1), WRITES.get(self.0) + short / 2]
     }
 
-    /// Whether this pass's glance saw an access.
-    pub fn was_glanced(self) -> bool {
-        GLANCED.get(self.0) != 0
+    /// Whether it has neither credit nor an access in this pass.
+    #[inline(always)]
+    pub fn is_unused(self) -> bool {
+        self.0 & (TALLY | TOUCH_CREDIT.mask()) == 0
     }
 
     /// Whether some of its past use is still remembered.
@@ -210,26 +205,28 @@ impl PageState {
         self.with(PINS, u32::from(pins.channel) | u32::from(pins.colour) << 1)
     }
 
-    /// The last step that counted it.
-    pub fn stamp(self) -> Stamp {
-        Stamp(STAMP.get(self.0) as u8)
+    /// The last sample that counted it.
+    pub fn last_sample(self) -> Stamp {
+        Stamp(SAMPLE.get(self.0) as u8)
     }
 
-    /// The same state with another stamp.
-    pub fn stamped(self, stamp: Stamp) -> Self {
-        self.with(STAMP, stamp.0).with(STAMP_WROTE, false)
-    }
-
-    /// Whether it was an unmapped base page at its last review, and has not been used since. That
-    /// saves a look at its folio.
+    /// The last pass that closed it.
     #[inline(always)]
-    pub fn is_loose(self) -> bool {
-        self.stamp().0 >= Stamp::of_review(0).0 && STAMP_LOOSE.get(self.0) != 0
+    pub fn last_pass(self) -> Stamp {
+        Stamp(CLOSED.get(self.0) as u8)
     }
 
-    /// Notes that for a page with a review's stamp.
-    pub fn loose(self, loose: bool) -> Self {
-        self.with(STAMP_LOOSE, loose)
+    /// Whether it was a base page that is free to move at the last look, which saves another at its
+    /// folio. Page cache must have been unmapped too.
+    #[inline(always)]
+    pub fn is_plain(self) -> bool {
+        PLAIN.get(self.0) != 0
+    }
+
+    /// Notes that, unless its tag cannot tell its node.
+    #[inline(always)]
+    pub fn plain(self, plain: bool) -> Self {
+        self.with(PLAIN, plain && self.tag() != Tag::None)
     }
 
     /// One of 2^`bits` slots, for tables that remember a few states.
@@ -242,9 +239,8 @@ impl PageState {
     #[inline(always)]
     pub fn tag(self) -> Tag {
         match TAG.get(self.0) as u8 {
-            code @ Tag::PLAIN.. => Tag::Plain(Node((code - Tag::PLAIN).into())),
-            code @ Tag::DENSITY.. => Tag::Density(code - Tag::DENSITY),
-            code @ Tag::ZOOMED.. => Tag::Zoomed(code - Tag::ZOOMED),
+            code @ Tag::PIECE.. => Tag::Piece(Node((code - Tag::PIECE).into())),
+            code @ Tag::ANON.. => Tag::Anon(Node((code - Tag::ANON).into())),
             code @ Tag::OWNER.. => Tag::Owner(TenantId(code - Tag::OWNER)),
             0 => Tag::None,
         }
@@ -254,22 +250,34 @@ impl PageState {
     pub fn tagged(self, tag: Tag) -> Self {
         let code = match tag {
             Tag::Owner(tenant) => Tag::OWNER + tenant.min(TenantId::NOBODY).0,
-            Tag::Zoomed(passes) => Tag::ZOOMED + passes.min(3),
-            Tag::Density(density) => Tag::DENSITY + density.min(Tag::DENSITIES - 1),
-            Tag::Plain(Node(node @ 0..=31)) => Tag::PLAIN + node as u8,
-            Tag::Plain(_) | Tag::None => 0,
+            Tag::Anon(Node(node)) if node < Tag::NODES.into() => Tag::ANON + node as u8,
+            Tag::Piece(Node(node)) if node < Tag::NODES.into() => Tag::PIECE + node as u8,
+            _ => 0,
         };
         self.with(TAG, code)
     }
 
-    /// Whether its last move failed.
-    pub fn is_stuck(self) -> bool {
-        STUCK.get(self.0) != 0
+    /// Whether a round has picked it. A move takes the mark away, so between rounds it tells of a failure.
+    #[inline(always)]
+    pub fn is_marked(self) -> bool {
+        MARKED.get(self.0) != 0
     }
 
-    /// Notes whether its last move failed.
-    pub fn stuck(self, stuck: bool) -> Self {
-        self.with(STUCK, stuck)
+    /// Sets or clears that mark. A marked page gets another look at its folio.
+    pub fn marked(self, marked: bool) -> Self {
+        self.with(MARKED, marked).with(PLAIN, self.is_plain() && !marked)
+    }
+
+    /// Whether it would be on the other tier but for the loop's moves.
+    #[inline(always)]
+    pub fn is_displaced(self) -> bool {
+        DISPLACED.get(self.0) != 0
+    }
+
+    /// The same use, with all else as in `other`.
+    pub fn placed_as(self, other: Self) -> Self {
+        let usage = PAST | AGE.mask();
+        Self(self.0 & usage | other.0 & !usage)
     }
 
     /// Whether it is, or was, a target's page.
@@ -290,7 +298,17 @@ impl PageState {
     /// Whether the sample with `stamp` has already counted `access`.
     #[inline(always)]
     pub fn has_counted(self, stamp: Stamp, access: Access) -> bool {
-        self.stamp() == stamp && (access != Access::Write || STAMP_WROTE.get(self.0) != 0)
+        self.last_sample() == stamp && (access != Access::Write || SAMPLE_WROTE.get(self.0) != 0)
+    }
+
+    /// Makes it a page that is being watched, if it is not yet.
+    #[inline(always)]
+    pub fn armed(self) -> Self {
+        if self.age() == Age::Unseen {
+            self.with(AGE, Age::New as u32)
+        } else {
+            self
+        }
     }
 
     /// Adds an access to the sample with `stamp`. The first only arms: it may be the page's birth, or
@@ -298,8 +316,7 @@ impl PageState {
     #[inline(always)]
     pub fn sampled(self, stamp: Stamp, access: Access) -> Self {
         if self.age() == Age::Unseen {
-            let armed = self.with(AGE, Age::New as u32).with(HEAT, FIRST_HEAT);
-            return armed.with(STAMP, stamp.0).with(STAMP_WROTE, true);
+            return self.armed().with(SAMPLE, stamp.0).with(SAMPLE_WROTE, true);
         } else if self.has_counted(stamp, access) {
             return self;
         }
@@ -307,14 +324,15 @@ impl PageState {
             u64::from(seen && field.get(self.0) < field.max()) << field.shift
         };
         let wrote = access == Access::Write;
-        Self(self.0 + one_more(TOUCHED, self.stamp() != stamp) + one_more(WRITES, wrote))
-            .with(STAMP, stamp.0)
-            .with(STAMP_WROTE, wrote)
+        Self(self.0 + one_more(TOUCHED, self.last_sample() != stamp) + one_more(WRITES, wrote))
+            .with(SAMPLE, stamp.0)
+            .with(SAMPLE_WROTE, wrote)
     }
 
-    /// Adds what a glance saw.
-    pub fn glanced(self, access: Access) -> Self {
-        self.with(GLANCED, GLANCED.get(self.0).max(access as u32))
+    /// Adds what the short window saw.
+    #[inline(always)]
+    pub fn peeked(self, access: Access) -> Self {
+        self.with(SHORT, SHORT.get(self.0).max(access as u32))
     }
 
     /// Forgets the pass under way.
@@ -322,9 +340,14 @@ impl PageState {
         Self(self.0 & !TALLY)
     }
 
-    /// Ends a pass of `samples` samples, but for the credits. With `tick`, the idle clock ticks too.
+    /// Notes that the pass with `stamp` has met it, and left it open.
+    pub fn passed_over(self, stamp: Stamp) -> Self {
+        self.with(CLOSED, stamp.0).with(SAMPLE, 0_u8)
+    }
+
+    /// Ends the pass with `stamp`, but for the credits. With `tick`, the idle clock ticks too.
     #[inline(always)]
-    pub fn closed(self, samples: u32, tick: bool) -> Self {
+    pub fn closed(self, stamp: Stamp, samples: u32, tick: bool) -> Self {
         let (touched, writes) = (TOUCHED.get(self.0).min(samples), WRITES.get(self.0));
         let wd = touched > 0 && 2 * writes >= touched.saturating_sub(writes);
         let share = (touched * MAX_HEAT).div_ceil(samples.max(1));
@@ -338,17 +361,17 @@ impl PageState {
             age @ (Age::Ticked | Age::Idle) => age,
             _ => Age::Cold,
         };
-        self.untallied()
+        Self(self.0 & !(TALLY | SAMPLE.mask() | SAMPLE_WROTE.mask()))
+            .with(CLOSED, stamp.0)
             .with(HISTORY, self.history() << 1 | u8::from(wd))
             .with(HEAT, heat)
             .with(AGE, age as u32)
     }
 
-    /// Its state in a new frame. The idle clock starts again.
-    pub fn moved(self) -> Self {
-        let state = self.stuck(false);
-        let state =
-            if matches!(self.tag(), Tag::Plain(_)) { state.tagged(Tag::None) } else { state };
+    /// Its state in a new frame, to which the loop may have `displaced` it. The idle clock starts again.
+    pub fn moved(self, displaced: bool) -> Self {
+        let displaced = self.is_displaced() != displaced;
+        let state = self.with(DISPLACED, displaced).with(MARKED, false).with(PLAIN, false);
         match self.age() {
             Age::Ticked | Age::Idle => state.with(AGE, Age::Cold as u32),
             _ => state,

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What holds for the whole of a pass, and what that makes of one page.
+//! What holds for the whole of a pass, and where that lets a page go.
 
-use super::memory::Folio;
+use super::memory::{Folio, Kind};
 use super::page::PageState;
-use super::table::TableState;
-use crate::units::{Channel, Home, Node, NodeSet, TenantId, Tiers, REGION_SIZE};
+use super::table::{Standing, TableState};
+use crate::units::{Arena, Channel, Home, Node, NodeSet, Tiers, REGION_SIZE};
 
 /// What holds for the whole of a pass.
 #[derive(Clone, Copy, Debug, Default)]
@@ -16,12 +16,12 @@ pub struct Pass {
     pub samples: u32,
     /// The share of regions that it covers.
     pub percent: u32,
-    /// Whether the idle clock ticks at its end.
-    pub tick: bool,
-    /// Whether it looks at parked tables, and so ranks all of DRAM.
+    /// Whether it reads the tables in use that are wholly in DRAM, and so ranks all of DRAM.
     pub deep: bool,
-    /// Whether it looks at quiet tables too.
-    pub thorough: bool,
+    /// Quiet tables that were last read before this time are read again.
+    pub refreshed_ms: u64,
+    /// The time between two ticks of the idle clock, or 0 if it stands still.
+    pub idle_period_ms: u64,
     /// Whether it looks for page cache in DRAM that is nobody's.
     pub seeking: bool,
     /// Whether pages may change channel.
@@ -43,9 +43,19 @@ impl Pass {
         percent >= 100 || (place() + 100 - self.number % 100 * percent % 100) % 100 < percent
     }
 
+    /// The pages of all regions, if its share has so many `pages`.
+    pub fn whole(&self, pages: u64) -> u64 {
+        pages * 100 / u64::from(self.percent.max(1))
+    }
+
     /// Whether it passes over a table in use.
     pub fn skips(&self, table: TableState) -> bool {
-        table.is_parked() && !self.deep
+        table.standing() == Standing::Placed && !self.deep
+    }
+
+    /// Whether the idle clock has ticked in the `elapsed_ms` up to `now_ms`.
+    pub fn ticks(&self, now_ms: u64, elapsed_ms: u64) -> bool {
+        now_ms.checked_rem(self.idle_period_ms).is_some_and(|since_tick| since_tick < elapsed_ms)
     }
 
     /// Whether more use of a page on `node` is a reason to end a rest.
@@ -53,16 +63,16 @@ impl Pass {
         !(self.tiering && self.tiers.fast.contains(node))
     }
 
-    /// The folio with this `state`, for a `holder` that lets it be on the `allowed` nodes.
+    /// Where the folio with this `state` is, and can go. It is used at `home`, and `allowed` on those nodes.
     #[inline(always)]
-    pub fn sight(
+    pub fn place(
         &self,
         distance: impl Fn(Node, Node) -> u32,
-        holder: Holder,
-        folio: Folio,
+        home: Home,
+        folio: &Folio,
         allowed: NodeSet,
         state: PageState,
-    ) -> Sighting {
+    ) -> Place {
         let channel = self.tiers.channel(folio.node);
         let freedom = match channel.filter(|_| self.tiering) {
             None => Freedom::Untiered,
@@ -75,35 +85,25 @@ impl Pass {
                     Channel::Fast => (!nodes.is_empty()).then_some(folio.node),
                     Channel::Slow => roomy
                         .unwrap_or(nodes)
-                        .nearest(holder.home.user_of(folio.node, &distance), &distance),
+                        .nearest(home.user_of(folio.node, &distance), &distance),
                 };
-                via.map_or(Freedom::Policy, Freedom::Via)
+                let hugetlb = folio.kind == Kind::Hugetlb;
+                via.map_or(Freedom::Policy, |node| Freedom::Via(Arena { node, hugetlb }))
             }
         };
-        Sighting { folio, tenant: holder.tenant, channel, freedom, in_stream: holder.in_stream }
+        Place { channel, freedom }
     }
-}
-
-/// What the pages of one table share.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Holder {
-    /// Whose they are.
-    pub tenant: TenantId,
-    /// Where they are used.
-    pub home: Home,
-    /// Whether the table is Thrashing.
-    pub in_stream: bool,
 }
 
 /// Whether a page can change channel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Freedom {
-    /// It can leave this fast node, or enter it.
-    Via(Node),
+    /// It can leave this arena, or enter it.
+    Via(Arena),
     /// Tiering is off, or a tier is missing.
     #[default]
     Untiered,
-    /// A binding pins it.
+    /// A binding holds it.
     Bound,
     /// A cpuset or memory policy holds it.
     Policy,
@@ -113,28 +113,16 @@ pub enum Freedom {
     Withheld,
 }
 
-/// A page as a pass finds it.
+/// Where a page is, and can go.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Sighting {
-    /// Its folio.
-    pub folio: Folio,
-    /// Whose it is.
-    pub tenant: TenantId,
+pub struct Place {
     /// Its channel, if its node is in a tier.
     pub channel: Option<Channel>,
     /// Whether it can change channel.
     pub freedom: Freedom,
-    /// Whether its table is Thrashing.
-    pub in_stream: bool,
 }
 
-impl Sighting {
-    /// Whether it is a base page that may change colour, given its `state`.
-    #[inline(always)]
-    pub fn may_change_colour(&self, state: PageState) -> bool {
-        self.folio.pages == 1 && !state.pins().colour && !self.folio.pinned
-    }
-
+impl Place {
     /// The same, but if `withhold` it stays where it is.
     #[inline(always)]
     pub fn withheld(self, withhold: bool) -> Self {

@@ -1,97 +1,49 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A page table's state, which lives in the shadow word of the table's own frame. A block of 512
-//! frames has the same, for the page cache in it.
-//!
-//! It lets passes skip idle tables, and tells streams from working sets. Accessed bits cannot tell
-//! a stream from a loop that fits the cache by how often they are set, since both are seen in every
-//! sample. So a table is Thrashing only if its pages are swept in order, pass after pass, and the
-//! process sweeps much more than the cache holds in the time that it takes to come back to them.
+//! A page table's state, which lets passes skip it. It lives in the shadow word of the table's own
+//! frame. A block of 512 frames has the same, for the page cache in it.
 
-use super::page::{Age, PageState, Stamp};
+use super::page::Stamp;
 use super::word::Field;
-use crate::units::{Node, TenantId, TABLE_PAGES};
+use crate::units::{Node, TenantId};
 
-/// The summary can stand for a review: the table is quiet, or with [`WAS_USED`] parked.
-const QUIET: Field = Field::first(1);
-/// Accessed in the pass under way, and in the last one.
-const USED: Field = QUIET.after(1);
-const WAS_USED: Field = USED.after(1);
-const STAMP: Field = WAS_USED.after(4);
-const FAST: Field = STAMP.after(10);
+const STANDING: Field = Field::first(2);
+/// Accessed in the pass under way.
+const USED: Field = STANDING.after(1);
+const WAS_QUIET: Field = USED.after(1);
+const CLOSED: Field = WAS_QUIET.after(3);
+/// Wraps after 35 minutes.
+const CLOSED_MS: Field = CLOSED.after(21);
+const FAST: Field = CLOSED_MS.after(10);
 const SLOW: Field = FAST.after(10);
-const OFFERED: Field = SLOW.after(10);
-const NODE: Field = OFFERED.after(6);
-const BEST: Field = NODE.after(6);
-const WORST: Field = BEST.after(6);
-// These are for a page table,
-const RAGGED: Field = WORST.after(1);
-const LONG_RUN: Field = RAGGED.after(1);
-const ORDER: Field = LONG_RUN.after(3);
-const DUTY: Field = ORDER.after(3);
-const THRASHING: Field = DUTY.after(1);
-// and these, in the same bits, for a block.
-const CLAIMED: Field = WORST.after(1);
+const OFFERS: Field = SLOW.after(1);
+const NODE: Field = OFFERS.after(6);
+/// The last field that tables and blocks have in common. Those of a page table are in `reuse`.
+pub(super) const COMMON: Field = NODE;
+const CLAIMED: Field = COMMON.after(1);
 const SEARCHED: Field = CLAIMED.after(1);
 const OWNER: Field = SEARCHED.after(7);
 
-/// A sweep leaves a few runs of accessed pages in a table, and random access leaves many.
-const MOST_RUNS: u32 = 4;
-/// Too few pages to show an order.
-const FEWEST_PAGES: u32 = 32;
-/// [`ORDER`] is a score. A table that is used all over, but at random, has this much.
-const DENSE: u32 = 1;
-/// What a pass with an orderly sweep adds. One that sees only a part of the table used takes 1 away.
-const SWEEP: u32 = 2;
-/// Reuse is steady from this score on.
-const STEADY: u32 = 3 * SWEEP;
-const MIDDLE_DUTY: u32 = 4;
-
-/// How soon and how steadily a page is used again.
+/// Whether a pass has to read a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reuse {
-    /// Rarely-touched.
-    Rare,
-    /// Frequently-touched.
-    Frequent,
-    /// Thrashing.
-    Thrashing,
+pub enum Standing {
+    /// It has never been read, so its own accessed bit says nothing.
+    Unread,
+    /// Every pass does.
+    Active,
+    /// No trace of use is left in it, so its summary stands for its pages until it is accessed.
+    Quiet,
+    /// It is in use and wholly in DRAM, so it has nothing to gain. Only a deep pass reads it.
+    Placed,
 }
 
-impl Reuse {
-    /// The class of a page, given whether its table is Thrashing.
-    pub fn of(page: PageState, in_stream: bool) -> Self {
-        match page.age() {
-            _ if in_stream && page.heat() > 0 => Self::Thrashing,
-            Age::Hot => Self::Frequent,
-            _ if page.heat() > 2 => Self::Frequent,
-            _ => Self::Rare,
-        }
-    }
-}
-
-/// The pages that one process sweeps in order.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Sweeps {
-    /// All of them.
-    pub pages: u64,
-    /// Those that it comes back to within a glance.
-    pub tight_pages: u64,
-}
-
-/// What a review found in a table. Levels are those of `migrate::cost::Level`.
+/// What a pass found in a table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     /// Its pages, by channel.
     pub pages: [u32; 2],
-    /// Those that could leave DRAM.
-    pub offered: u32,
-    /// The node of one of those.
-    pub node: Node,
-    /// Their lowest level.
-    pub worst: u8,
-    /// The highest level of the pages that could enter DRAM.
-    pub best: u8,
+    /// The node of those in DRAM, if they could leave it.
+    pub offers: Option<Node>,
 }
 
 /// A page table's shadow word.
@@ -99,38 +51,28 @@ pub struct Summary {
 pub struct TableState(pub(super) u64);
 
 impl TableState {
-    fn with(self, field: Field, value: impl Into<u32>) -> Self {
+    pub(super) fn with(self, field: Field, value: impl Into<u32>) -> Self {
         Self(field.set(self.0, value.into()))
     }
 
-    fn has(self, field: Field) -> bool {
+    pub(super) fn has(self, field: Field) -> bool {
         self.0 & field.mask() != 0
     }
 
-    /// Whether all its pages have faded, so that its summary can stand for a review.
-    pub fn quiet(self) -> bool {
-        self.has(QUIET) && !self.was_used()
+    /// Whether a pass has to read it.
+    pub fn standing(self) -> Standing {
+        use Standing::*;
+        [Unread, Active, Quiet, Placed][STANDING.get(self.0) as usize]
     }
 
-    /// Makes the next review look.
-    pub fn stirred(self) -> Self {
-        self.with(QUIET, false)
-    }
-
-    /// Whether it was in use and full of pages in DRAM, so that nothing in it has anything to gain.
-    pub fn is_parked(self) -> bool {
-        self.has(QUIET) && self.was_used()
-    }
-
-    /// Notes whether that is so after a review.
-    pub fn parked_if_settled(self) -> Self {
-        let settled = self.was_used() && FAST.get(self.0) as usize == TABLE_PAGES;
-        self.with(QUIET, self.quiet() || settled)
+    /// Makes the next pass read it.
+    pub fn woken(self) -> Self {
+        self.with(STANDING, Standing::Active as u32)
     }
 
     /// Notes that some page was accessed.
     pub fn used(self) -> Self {
-        self.stirred().with(USED, true)
+        self.woken().with(USED, true)
     }
 
     /// Whether some page was accessed in the pass under way.
@@ -138,119 +80,46 @@ impl TableState {
         self.has(USED)
     }
 
-    /// Whether some page was accessed in the last pass that reviewed it.
-    pub fn was_used(self) -> bool {
-        self.has(WAS_USED)
+    /// Whether the last pass that closed it left it quiet.
+    pub fn was_quiet(self) -> bool {
+        self.has(WAS_QUIET)
     }
 
-    /// Whether its pages may have `stamp` from an earlier review, since stamps come round again.
-    pub fn may_bear(self, stamp: Stamp) -> bool {
-        STAMP.get(self.0) == u32::from(stamp.0) & STAMP.max() && self.pages() > 0
+    /// The last pass that closed it.
+    pub fn last_pass(self) -> Stamp {
+        Stamp(CLOSED.get(self.0) as u8)
     }
 
-    /// What the last review found.
+    /// How long before `now_ms` that was, if there was one.
+    pub fn age_ms(self, now_ms: u64) -> Option<u64> {
+        let age_ms = (now_ms as u32).wrapping_sub(CLOSED_MS.get(self.0)) & CLOSED_MS.max();
+        self.has(CLOSED).then_some(age_ms.into())
+    }
+
+    /// What that pass found.
     pub fn summary(self) -> Summary {
         Summary {
             pages: [FAST.get(self.0), SLOW.get(self.0)],
-            offered: OFFERED.get(self.0),
-            node: Node(NODE.get(self.0) as u16),
-            worst: WORST.get(self.0) as u8,
-            best: BEST.get(self.0) as u8,
+            offers: self.has(OFFERS).then(|| Node(NODE.get(self.0) as u16)),
         }
     }
 
-    /// Ends the review with `stamp`.
-    pub fn reviewed(self, stamp: Stamp, summary: &Summary, quiet: bool) -> Self {
-        self.with(QUIET, quiet && !self.is_used())
-            .with(WAS_USED, self.is_used())
-            .with(USED, false)
-            .with(STAMP, u32::from(stamp.0) & STAMP.max())
-            .with(FAST, summary.pages[0])
-            .with(SLOW, summary.pages[1])
-            .with(OFFERED, summary.offered)
-            .with(NODE, summary.node.0)
-            .with(WORST, summary.worst)
-            .with(BEST, summary.best)
-    }
-
-    /// The pages that the last review found.
+    /// The pages that it found.
     pub fn pages(self) -> u32 {
         FAST.get(self.0) + SLOW.get(self.0)
     }
-}
 
-/// The order in which a page table's pages are used.
-impl TableState {
-    fn order(self) -> u32 {
-        ORDER.get(self.0)
-    }
-
-    /// Whether passes saw it used all over.
-    pub fn dense(self) -> bool {
-        self.order() >= DENSE
-    }
-
-    /// Whether this pass has seen its pages used one after another, and in no other way.
-    pub fn swept(self) -> bool {
-        self.has(LONG_RUN) && !self.has(RAGGED)
-    }
-
-    /// Whether it is swept, but not yet for long enough to judge.
-    pub fn undecided(self) -> bool {
-        (SWEEP..=STEADY).contains(&self.order()) && !self.thrashing()
-    }
-
-    /// Whether its active pages are Thrashing.
-    pub fn thrashing(self) -> bool {
-        self.has(THRASHING)
-    }
-
-    /// Notes a window that found so many `accessed` pages, in so many `runs`.
-    pub fn sampled(self, accessed: u32, runs: u32) -> Self {
-        self.with(RAGGED, self.has(RAGGED) || runs > MOST_RUNS)
-            .with(LONG_RUN, self.has(LONG_RUN) || accessed >= FEWEST_PAGES)
-    }
-
-    /// The same for a glance, which also adds the table to its process's `sweeps`.
-    pub fn glanced(self, accessed: u32, runs: u32, sweeps: &mut Sweeps) -> Self {
-        let duty = DUTY.get(self.0);
-        let duty = if 2 * accessed > self.pages() { duty + 1 } else { duty.saturating_sub(1) };
-        let swept = if self.order() >= 2 * SWEEP { u64::from(self.pages()) } else { 0 };
-        sweeps.pages += swept;
-        sweeps.tight_pages += if duty >= MIDDLE_DUTY { swept } else { 0 };
-        self.sampled(accessed, runs).with(DUTY, duty)
-    }
-
-    /// Decides whether it is Thrashing, given a cache of `cache_pages`.
-    pub fn judged(self, sweeps: Sweeps, cache_pages: u64) -> Self {
-        let too_many = |pages: u64| pages >= 2 * cache_pages;
-        // Middling scores keep the old verdict, since each change of class is a copy.
-        let (least_order, most_duty) =
-            if self.thrashing() { (STEADY - SWEEP, DUTY.max() - 1) } else { (STEADY, 1) };
-        let steady = self.order() >= least_order && !self.has(RAGGED);
-        let seldom = DUTY.get(self.0) <= most_duty;
-        let evicted = too_many(sweeps.tight_pages) || (seldom && too_many(sweeps.pages));
-        self.with(THRASHING, steady && evicted)
-    }
-
-    /// Scores a pass in which `touched` of its pages were accessed, and after which some page is
-    /// still `warm`.
-    pub fn scored(self, touched: u32, warm: bool) -> Self {
-        let dense = self.pages() >= FEWEST_PAGES && 4 * touched >= 3 * self.pages();
-        let order = match (self.has(RAGGED), dense) {
-            _ if !warm => 0,
-            (true, true) => DENSE,
-            (true, false) => 0,
-            (false, true) => self.order() + SWEEP,
-            // A stream can take longer than a pass to come back.
-            (false, false) => self.order().saturating_sub(u32::from(touched > 0)),
-        };
-        let state = self.with(ORDER, order).with(RAGGED, false).with(LONG_RUN, false);
-        if order < SWEEP {
-            state.with(DUTY, MIDDLE_DUTY).with(THRASHING, false)
-        } else {
-            state
-        }
+    /// Ends the pass with `stamp` at `now_ms`.
+    pub fn closed(self, stamp: Stamp, now_ms: u64, summary: Summary, standing: Standing) -> Self {
+        self.with(STANDING, standing as u32)
+            .with(USED, false)
+            .with(WAS_QUIET, standing == Standing::Quiet)
+            .with(CLOSED, stamp.0)
+            .with(CLOSED_MS, now_ms as u32 & CLOSED_MS.max())
+            .with(FAST, summary.pages[0])
+            .with(SLOW, summary.pages[1])
+            .with(OFFERS, summary.offers.is_some())
+            .with(NODE, summary.offers.unwrap_or_default().0)
     }
 }
 
@@ -277,7 +146,7 @@ impl TableState {
     }
 
     /// Notes both.
-    pub fn surveyed(self, searched: bool, owner: TenantId) -> Self {
+    pub fn owned(self, searched: bool, owner: TenantId) -> Self {
         self.with(SEARCHED, searched).with(OWNER, owner.0)
     }
 }

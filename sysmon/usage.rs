@@ -1,47 +1,50 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Turns a pass's tally into an estimate of the lines that a page read and wrote.
+//! Turns a pass's tally into an estimate of how often a page was touched and written.
 //!
 //! A bit says only whether a window had an access, so the windows of a pass differ in length. A page
-//! that k of them saw is taken to saturate the k longest, which gives its rate. Its *credit* is the sum
-//! of its estimated lines, in which older passes count less and less.
+//! that k of them saw is taken to saturate the k longest. At r touches a second, a window of w sees
+//! min(1, r w) of them, so k = sum of min(1, r w_i), and with r = 1 / w_k that gives
+//! r = k / sum of min(w_i, w_k). Its *credit* is the sum of its touches, in which older passes count
+//! less and less.
 
-use super::page::{Age, PageState, Tag};
+use super::page::{Age, PageState};
+use crate::abi::prices::LinePrices;
+use crate::cost::Nanos;
 use crate::heap::{filled, Array, NoMemory};
-use crate::sort::sort_by_key;
-use crate::tuning::{LINES_PER_TOUCH, MEMORY_MS, MEMORY_PASSES, MISSED_TOUCHES, MOST_SWEEPS_PER_S};
+use crate::tuning::{MEMORY_MS, MEMORY_PASSES, MISSED_TOUCHES, READ_LINES, WRITTEN_LINES};
 
-/// The units of a [`Usage`] in one line.
-pub const LINE: u64 = 16;
+/// The units of a [`Usage`] in one touch.
+pub const TOUCH: u64 = 4;
 /// The lines of a page.
 pub const PAGE_LINES: u64 = 64;
 /// 1 as a fraction.
 const ONE: u64 = 1 << 16;
-/// More than any page can have, and little enough to multiply.
-const MOST_CREDIT: u64 = 1 << 31;
+/// A credit is stored as a float of seven bits, with so many of them for the mantissa.
+const MANTISSA: u32 = 3;
+const MOST_CREDIT: u64 = decode(127);
 
-/// Estimated lines, in units of which [`LINE`] make one. Writes are among the touches too.
+/// Estimated accesses, in units of which [`TOUCH`] make one. Writes are among the touches too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
-    /// Read or written.
+    /// Reads and writes.
     pub touches: u64,
-    /// Written.
+    /// Writes.
     pub writes: u64,
 }
 
-/// A credit is stored as a float with four bits of mantissa.
 #[inline(always)]
-fn decode(code: u32) -> u64 {
-    let exponent = (code >> 4).saturating_sub(1);
-    u64::from(code - (exponent << 4)) << exponent
+const fn decode(code: u32) -> u64 {
+    let exponent = (code >> MANTISSA).saturating_sub(1);
+    ((code - (exponent << MANTISSA)) as u64) << exponent
 }
 
 /// Rounds up or down by `dither`, a fraction, so that small changes add up over the passes.
 #[inline(always)]
 fn encode(credit: u64, dither: u64) -> u32 {
     let credit = credit.min(MOST_CREDIT);
-    let exponent = (credit | 16).ilog2() - 4;
-    (exponent << 4) + (((credit * ONE + (dither << exponent)) / ONE) >> exponent) as u32
+    let exponent = (credit | 1 << MANTISSA).ilog2() - MANTISSA;
+    (exponent << MANTISSA) + ((credit + (dither << exponent) / ONE) >> exponent) as u32
 }
 
 impl Usage {
@@ -52,14 +55,10 @@ impl Usage {
         Self { touches: decode(touches), writes: decode(writes) }
     }
 
-    /// `state` with this as its credit.
-    pub fn stored_in(self, state: PageState) -> PageState {
-        state.with_credit_codes([encode(self.touches, ONE / 2), encode(self.writes, ONE / 2)])
-    }
-
     /// This times `times`, divided by `over`.
+    #[inline(always)]
     pub fn scaled(self, times: u64, over: u64) -> Self {
-        let scale = |lines: u64| lines.saturating_mul(times) / over.max(1);
+        let scale = |count: u64| count.saturating_mul(times) / over.max(1);
         Self { touches: scale(self.touches), writes: scale(self.writes) }
     }
 
@@ -69,104 +68,137 @@ impl Usage {
         self.touches = self.touches.saturating_add(other.touches.saturating_mul(pages));
         self.writes = self.writes.saturating_add(other.writes.saturating_mul(pages));
     }
+
+    /// The lines that it reads, and those that it writes.
+    pub fn lines(self) -> [u64; 2] {
+        [self.touches.saturating_mul(READ_LINES), self.writes.saturating_mul(WRITTEN_LINES)]
+            .map(|lines| lines / TOUCH)
+    }
+
+    /// What it costs more on the slow tier than in DRAM.
+    #[inline(always)]
+    pub fn cost(self, prices: LinePrices) -> Nanos {
+        let (read, write) = (u64::from(prices.read_ns), u64::from(prices.write_ns));
+        (Nanos(read * READ_LINES) * self.touches + Nanos(write * WRITTEN_LINES) * self.writes)
+            / TOUCH
+    }
 }
 
-/// How much of a page an access stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Extent {
-    /// A few lines.
-    Touch,
-    /// All of it.
-    Sweep,
-    /// For a huge page: each of its pages has a touch times [`density_factor`].
-    Huge(u8),
+/// The part of a sum over the past that outlasts `elapsed_ms`.
+#[derive(Clone, Copy, Debug)]
+pub struct Decay(u64);
+
+impl Decay {
+    /// For a pass of `elapsed_ms`.
+    pub fn over(elapsed_ms: u64) -> Self {
+        let memory_ms = MEMORY_MS.max(elapsed_ms.saturating_mul(MEMORY_PASSES));
+        Self(ONE - elapsed_ms.saturating_mul(ONE) / memory_ms)
+    }
+
+    /// What is left of `sum`.
+    pub fn of(self, sum: u64) -> u64 {
+        sum.saturating_mul(self.0) / ONE
+    }
 }
 
-/// The densest that a huge page can be.
-pub const DENSEST: u8 = Tag::DENSITIES - 1;
-
-/// The share of a huge page's pages that one access stands for, in 1024ths. It rises by half octaves
-/// from one page to a sweep of all.
-pub fn density_factor(density: u8) -> u64 {
-    (2 + u64::from(density % 2)) << (density.min(DENSEST) / 2)
+/// The windows between a pass's samples. The first window and the short one differ from table to table.
+pub struct Windows {
+    /// By hits from 2 up: the window that they saturate, and the sum of all windows capped at that.
+    capped_us: Array<[u64; 2]>,
+    between_us: u64,
 }
 
-/// What one pass's tallies mean.
-pub struct Estimator {
-    /// By hits, and by whether the page is swept.
-    lines: Array<[u32; 2]>,
-    /// The fraction of a credit that outlasts the pass.
-    kept: u64,
+impl Windows {
+    /// From their lengths, in order.
+    pub fn new(between_us: &[u64]) -> Result<Self, NoMemory> {
+        let (mut capped_us, mut cap_us) = (filled([0; 2], between_us.len())?, u64::MAX);
+        for (capped, window_us) in capped_us.iter_mut().zip(between_us) {
+            cap_us = cap_us.min(*window_us).max(1);
+            *capped = [cap_us, between_us.iter().map(|us| cap_us.min(*us)).sum::<u64>() + cap_us];
+        }
+        Ok(Self { capped_us, between_us: between_us.iter().sum() })
+    }
+}
+
+/// What the tallies of one table mean.
+#[derive(Clone, Copy)]
+pub struct Estimator<'a> {
+    windows: &'a Windows,
+    short_us: u64,
+    decay: Decay,
     /// The credit of a page that should have had [`MISSED_TOUCHES`] in the pass.
     expected: u64,
     dither: u64,
-    /// How long the pass took.
-    pub pass_ms: u64,
-    /// The time that a credit stands for: a page used steadily has its rate times this.
-    pub span_ms: u64,
+    /// The time that the tallies cover.
+    pub elapsed_ms: u64,
 }
 
-impl Estimator {
-    /// For the pass with this `number` and these windows, after passes that gave a span of `span_ms`.
-    pub fn new(number: u64, windows_us: &mut [u64], span_ms: u64) -> Result<Self, NoMemory> {
-        sort_by_key(windows_us, |us| u64::MAX - *us);
-        let capped = |most: u64| windows_us.iter().map(|us| most.min(*us)).sum::<u64>().max(1);
-        let pass_us = capped(u64::MAX);
-        let mut lines = filled([0; 2], windows_us.len() + 1)?;
-        for (hits, window_us) in (1..).zip(&*windows_us) {
-            let touches = hits * LINE * pass_us / capped(*window_us);
-            let sweeps = touches.min((MOST_SWEEPS_PER_S * LINE * pass_us / 1_000_000).max(LINE));
-            let few = touches * LINES_PER_TOUCH;
-            lines[hits as usize] =
-                [few, few.max(sweeps * PAGE_LINES)].map(|lines| lines.min(MOST_CREDIT) as u32);
+impl<'a> Estimator<'a> {
+    /// For the pass with this `number`, after which a steady page's credit is its rate times `span_ms`.
+    pub fn new(
+        windows: &'a Windows,
+        number: u64,
+        span_ms: u64,
+        elapsed_ms: u64,
+        short_us: u64,
+    ) -> Self {
+        let elapsed_ms = elapsed_ms.max(1);
+        Self {
+            windows,
+            short_us: short_us.max(1),
+            decay: Decay::over(elapsed_ms),
+            expected: (MISSED_TOUCHES * TOUCH * span_ms.max(elapsed_ms) / elapsed_ms).max(1),
+            // The golden ratio spreads the dither evenly over any run of passes.
+            dither: number.wrapping_mul(40_503) % ONE,
+            elapsed_ms,
         }
-        let pass_ms = pass_us.div_ceil(1000);
-        let memory_ms = MEMORY_MS.max(MEMORY_PASSES * pass_ms);
-        let kept = ONE - ONE * pass_ms / memory_ms.max(1);
-        let span_ms = span_ms * kept / ONE + pass_ms;
-        let expected = MISSED_TOUCHES * LINES_PER_TOUCH * LINE * span_ms / pass_ms.max(1);
-        // The golden ratio spreads the dither evenly over any run of passes.
-        let dither = number.wrapping_mul(40_503) % ONE;
-        Ok(Self { lines, kept, expected, dither, pass_ms, span_ms })
+    }
+
+    /// The touches in `used_us` of a page that so many windows saw.
+    #[inline(always)]
+    fn touches(&self, hits: u32, used_us: u64) -> u64 {
+        let Some(beyond_first) = (hits as usize).checked_sub(2) else {
+            return u64::from(hits) * TOUCH;
+        };
+        let between_touches_us = match self.windows.capped_us.get(beyond_first) {
+            Some([cap_us, sum_us]) => (sum_us + self.short_us.min(*cap_us)) / u64::from(hits),
+            None => self
+                .windows
+                .capped_us
+                .last()
+                .map_or(self.short_us, |[cap_us, _]| self.short_us.min(*cap_us / 2)),
+        };
+        (used_us * TOUCH / between_touches_us.max(1)).max(u64::from(hits) * TOUCH)
     }
 
     /// What a page used in this pass.
     #[inline(always)]
-    pub fn fresh(&self, tallied: PageState, extent: Extent) -> Usage {
-        let lines = |hits: u32| {
-            // Once a new page is used again, the access that armed it counts too.
-            let hits = hits as usize + usize::from(hits > 0 && tallied.age() == Age::New);
-            let row = self.lines.get(hits).or(self.lines.last()).unwrap_or(&[0; 2]);
-            // A page that is swept once gains nothing from a move, so it takes a second sweep to count.
-            let swept = extent == Extent::Sweep && (hits > 1 || tallied.has_credit());
-            let lines = u64::from(row[usize::from(swept)]);
-            match extent {
-                Extent::Huge(density) => lines * density_factor(density) / 1024,
-                _ => lines,
-            }
+    pub fn fresh(&self, tallied: PageState) -> Usage {
+        // A page with no past may have come into use at the very end of the first window.
+        let used_us = match tallied.has_credit() {
+            true => self.elapsed_ms * 1000,
+            false => self.windows.between_us + self.short_us,
         };
+        // Once a new page is used again, the access that armed it counts too.
+        let armed = |hits: u32| hits + u32::from(hits > 0 && tallied.age() == Age::New);
         let [touches, writes] = tallied.hits();
-        Usage { touches: lines(touches), writes: lines(writes) }
+        Usage {
+            touches: self.touches(armed(touches), used_us),
+            writes: self.touches(armed(writes), used_us),
+        }
     }
 
     /// `state` with its credit aged by the pass, and the pass's `fresh` use added.
     #[inline(always)]
     pub fn credited(&self, state: PageState, fresh: Usage) -> PageState {
-        // The rate of a page that saturated the samples is known only to be high.
-        let least_eighths = if fresh.touches == 0 { 2 * u64::from(state.heat()) } else { 0 };
         let update = |code: u32, fresh: u64| {
-            let kept = (decode(code) * self.kept + self.dither) / ONE;
+            let kept = (decode(code) * self.decay.0 + self.dither) / ONE;
             let credit = match kept {
                 _ if fresh > 0 => kept + fresh,
-                // Less than a line is worth nothing, and keeps its table from going quiet.
-                _ if kept < LINE => return 0,
+                // So little is worth nothing, and keeps its table from going quiet.
+                _ if kept < TOUCH / 2 => return 0,
                 // The more use was expected, the surer it is that the use has ended.
-                _ => {
-                    let eighths = (kept * 8 / self.expected.max(1)).clamp(least_eighths, 1 << 12);
-                    // Short passes expect little, but once heat has faded their silence adds up.
-                    let lasting = if state.heat() == 0 { 256 * eighths.pow(2) } else { 0 };
-                    kept * 4096 / (4096 + lasting + eighths.pow(4)).max(1)
-                }
+                _ => kept * 64 / (64 + (kept * 8 / self.expected).pow(2)),
             };
             encode(credit, self.dither)
         };

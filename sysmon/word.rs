@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs of bits in a shadow word.
+//! Runs of bits in a word.
 
 #[derive(Clone, Copy)]
 pub(super) struct Field {
@@ -29,6 +29,12 @@ impl Field {
     #[inline(always)]
     pub(super) const fn get(self, word: u64) -> u32 {
         (word >> self.shift) as u32 & self.max()
+    }
+
+    /// The word that holds only `value`, which must fit.
+    #[inline(always)]
+    pub(super) const fn of(self, value: u32) -> u64 {
+        (value as u64) << self.shift
     }
 
     /// Stores `value`, or the most that fits.

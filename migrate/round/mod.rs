@@ -1,25 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A round: carries out a plan.
+//! A round: carries out a plan, and then the steps that only some hosts have.
 
 mod colours;
+mod hotness_list;
+mod pick;
 mod tiers;
 
 use super::balance::{Balancer, Directive, Load};
-use super::cost::Prices;
-use super::decide::Plan;
 use super::destination::Reserves;
-use super::gather::Gather;
-use super::hotness_list::{pages_with, Fate, HotnessList, Marked};
-use super::huge::Shapes;
-use super::machine::{Machine, Mover, Way};
+use super::machine::{Fate, Machine, Marked, Mover, Way};
 use super::report::Report;
-use super::review::Owners;
 use crate::abi::gauges::Activity;
 use crate::abi::knobs::{Knob, Settings};
 use crate::sysmon::memory::Process;
-use crate::tuning::{BATCH_PAGES, STALE_SHARE};
-use crate::units::{Channel, NodeSet};
+use crate::sysmon::pass::Pass;
+use crate::tuning::{BATCH_PAGES, HUGE_SPEEDUP, STALE_SHARE};
+use crate::units::{Arena, Channel, NodeSet, TABLE_PAGES};
+use hotness_list::HotnessList;
+use pick::{Found, Picker};
 
 const BATCH: u64 = BATCH_PAGES as u64;
 
@@ -27,13 +26,14 @@ const BATCH: u64 = BATCH_PAGES as u64;
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Done {
     pub(super) moved: u64,
+    /// Those of them that were parts of huge pages, and those that were copied to the slow tier.
+    huge: u64,
+    pub(super) demoted: u64,
     /// Found no frame.
     no_room: u64,
     /// Could not be had.
     busy: u64,
     pub(super) split: u64,
-    /// Huge pages that were too busy to be folded or split.
-    pub(super) still_zoomed: usize,
     /// Left DRAM to balance bandwidth, and were kept out of it for that.
     pub(super) spilled: u64,
     throttled: u64,
@@ -46,15 +46,22 @@ pub(super) struct Done {
 impl Done {
     fn absorb(&mut self, other: Self) {
         self.moved += other.moved;
+        self.huge += other.huge;
+        self.demoted += other.demoted;
         self.no_room += other.no_room;
         self.busy += other.busy;
         self.split += other.split;
         self.throttled += other.throttled;
     }
 
+    /// The moves of base pages that would have taken as long.
+    pub(super) fn base_moves(&self) -> u64 {
+        self.moved - self.huge + self.huge / HUGE_SPEEDUP
+    }
+
     /// The round in a word.
-    pub(super) fn activity(&self, report: &Report, plan: &Plan) -> Activity {
-        let (held, left) = (report.ledger.held, plan.left);
+    pub(super) fn activity(&self, report: &Report) -> Activity {
+        let (held, left, plan) = (report.survey.held, report.plan.left, &report.plan);
         let causes = [
             (Activity::NoRoom, left.no_room + left.no_pool + self.no_room),
             (Activity::NoGain, left.no_gain),
@@ -62,10 +69,11 @@ impl Done {
             (Activity::Held, held.bound + held.policy + left.at_ceiling),
             (Activity::Busy, held.pinned + self.busy),
         ];
+        let outbid = plan.quotes.iter().any(|quote| quote.outbid > 0);
         match causes.into_iter().filter(|(_, pages)| *pages > 0).max_by_key(|(_, pages)| *pages) {
             _ if left.over_budget > 0 => Activity::RateLimited,
             _ if self.moved + self.split > 0 => Activity::Migrating,
-            _ if plan.lacking && !report.pass.deep => Activity::Learning,
+            _ if outbid && !report.pass.deep => Activity::Learning,
             Some((cause, _)) => cause,
             None => Activity::Settled,
         }
@@ -75,12 +83,8 @@ impl Done {
 /// All that a round goes by.
 pub(super) struct Orders<'a, P> {
     pub(super) settings: &'a Settings,
-    pub(super) prices: &'a Prices,
     pub(super) processes: &'a [P],
-    pub(super) owners: &'a Owners,
     pub(super) report: &'a Report,
-    pub(super) plan: &'a Plan,
-    pub(super) shapes: &'a Shapes,
     /// The pages that may move.
     pub(super) budget: u64,
 }
@@ -92,11 +96,12 @@ impl<P: Process> Orders<'_, P> {
         machine: &'a M,
         reserves: Reserves,
     ) -> Result<Round<'a, M>, M::Error> {
-        let Self { settings, prices, processes, owners, report, .. } = *self;
+        let Self { settings, processes, report, .. } = *self;
         Ok(Round {
-            gather: Gather { memory: machine, pass: &report.pass, prices, processes, owners },
+            picker: Picker { memory: machine, processes },
+            pass: &report.pass,
             settings,
-            mover: machine.mover(settings, processes, &report.census, reserves)?,
+            mover: machine.mover(settings, processes, &report.survey.census, reserves)?,
             done: Done::default(),
         })
     }
@@ -109,17 +114,15 @@ impl<P: Process> Orders<'_, P> {
         directive: Directive,
         reserves: &mut Reserves,
     ) -> Result<Done, M::Error> {
-        let (ledger, before) = (&self.report.ledger, *reserves);
-        let accounts = ledger.accounts.iter().zip(self.plan.quotas.iter());
-        let busy = accounts
-            .filter(|(_, quotas)| quotas.iter().any(|quota| quota.levels().next().is_some()));
-        let nodes =
-            NodeSet(busy.fold(0, |set, (account, _)| set | NodeSet::of(account.arena.node).0));
+        let (Report { survey, plan, .. }, before) = (self.report, *reserves);
+        let arenas = || plan.quotas.iter().map(|quota| survey.lots[quota.lot].class.arena());
+        let nodes = NodeSet(arenas().fold(0, |set, arena| set | NodeSet::of(arena.node).0));
         let on_socket = |machine: &M, node| -> Result<_, M::Error> {
             let mut round = self.begin(machine, before)?;
             let mut directive = directive.shared_among(nodes.nodes().count() as u64);
-            for (_, arena) in ledger.arenas().filter(|(_, arena)| arena.node == node) {
-                round.tier(arena, ledger, self.plan, &mut directive)?;
+            let own = [false, true].map(|hugetlb| Arena { node, hugetlb });
+            for arena in own.into_iter().filter(|own| arenas().any(|arena| arena == *own)) {
+                round.tier(arena, (survey, plan), &mut directive)?;
             }
             Ok((round.done, *round.mover.reserves()))
         };
@@ -134,7 +137,7 @@ impl<P: Process> Orders<'_, P> {
         outcome.map(|()| sum)
     }
 
-    /// Moves pages between the tiers, reshapes huge pages, and then recolours.
+    /// Moves pages between the tiers, balances bandwidth, and then recolours.
     #[inline(never)]
     pub(super) fn carry_out<M: Machine<Process = P>>(
         &self,
@@ -142,68 +145,77 @@ impl<P: Process> Orders<'_, P> {
         balancer: &mut Balancer,
         reserves: &mut Reserves,
     ) -> Result<Done, M::Error> {
-        let Report { ref census, pass, mib_per_s: [fast, slow], .. } = *self.report;
-        let in_dram = &census.channels[Channel::Fast as usize];
+        let Report { ref survey, pass, mib_per_s: [fast, slow], .. } = *self.report;
+        let in_dram = &survey.census.channels[Channel::Fast as usize];
         let load = Load { fast, slow, hot_fast_pages: in_dram.hot_rd + in_dram.hot_wd };
         let bound = if pass.tiering { self.settings.get(Knob::FastBoundMibPerS) } else { 0 };
         let directive = balancer.direct(bound.into(), load);
-        let done = self.tier(machine, directive, reserves)?;
-        self.refine(machine, directive, balancer, reserves, done)
+        let mut done = self.tier(machine, directive, reserves)?;
+        done.put_off_colours = !pass.deep || done.moved > survey.census.active() / STALE_SHARE;
+        let spill = if let Directive::Spill(pages) = directive { pages } else { 0 };
+        if spill > 0 || (machine.geometry().is_some() && !done.put_off_colours) {
+            self.refine(machine, spill, reserves, &mut done)?;
+        }
+        balancer.moved(done.spilled, done.throttled);
+        Ok(done)
     }
 
-    /// The part of a round that follows what [`Orders::tier`] has `done`.
+    /// Spills so many `pages`, and recolours, after what [`Orders::tier`] has `done`.
     #[inline(never)]
     fn refine<M: Machine<Process = P>>(
         &self,
         machine: &M,
-        directive: Directive,
-        balancer: &mut Balancer,
+        pages: u64,
         reserves: &mut Reserves,
-        done: Done,
-    ) -> Result<Done, M::Error> {
-        let Report { ref census, pass, .. } = *self.report;
+        done: &mut Done,
+    ) -> Result<(), M::Error> {
         let round = &mut self.begin(machine, *reserves)?;
-        round.done = done;
-        if let Directive::Spill(pages) = directive {
-            round.spill(pages)?;
+        round.done = *done;
+        round.spill(pages)?;
+        if !done.put_off_colours {
+            let budget = self.budget.saturating_sub(round.done.moved);
+            round.done.over_budget = round.recolour(&self.report.survey.census, budget)?;
         }
-        balancer.moved(round.done.spilled, round.done.throttled);
-        let reshaped = self.shapes.apply(machine.shadow(), &mut round.mover);
-        round.done.split += reshaped.split_pages;
-        round.done.still_zoomed = reshaped.still_zoomed;
-        round.done.put_off_colours = !pass.deep || round.done.moved > census.active() / STALE_SHARE;
-        if !round.done.put_off_colours {
-            round.done.over_budget =
-                round.recolour(census, self.budget.saturating_sub(round.done.moved))?;
-        }
-        *reserves = *round.mover.reserves();
-        Ok(round.done)
+        (*reserves, *done) = (*round.mover.reserves(), round.done);
+        Ok(())
     }
+}
+
+fn pages_in<'a>(pages: impl Iterator<Item = &'a Marked>) -> u64 {
+    pages.map(|page| u64::from(page.pages)).sum()
 }
 
 /// One thread's part of a round.
 struct Round<'a, M: Machine> {
-    gather: Gather<'a, M>,
+    picker: Picker<'a, M>,
+    pass: &'a Pass,
     settings: &'a Settings,
     mover: M::Mover<'a>,
     done: Done,
 }
 
 impl<M: Machine> Round<'_, M> {
-    /// Moves two batches at once. For each, returns the pages that moved and those that found no frame.
+    /// Moves two batches at once. For each, returns the pages that left their frames, and those that
+    /// found no new one.
     fn shift_both(
         &mut self,
         first: (&mut [Marked], Way),
         second: (&mut [Marked], Way),
     ) -> [[u64; 2]; 2] {
         self.mover.shift((&mut *first.0, first.1), (&mut *second.0, second.1));
-        [&*first.0, &*second.0].map(|pages| {
-            let [moved, no_room, busy] =
-                [Fate::Moved, Fate::NoRoom, Fate::Stayed].map(|fate| pages_with(pages, fate));
-            self.done.moved += moved;
-            self.done.no_room += no_room;
-            self.done.busy += busy;
-            [moved, no_room]
+        [(&*first.0, first.1), (&*second.0, second.1)].map(|(pages, way)| {
+            let (mut sums, done) = ([0; 4], &mut self.done);
+            for page in pages {
+                sums[page.fate as usize] += u64::from(page.pages);
+                let huge = page.fate == Fate::Moved && usize::from(page.pages) == TABLE_PAGES;
+                done.huge += if huge { TABLE_PAGES as u64 } else { 0 };
+            }
+            let [busy, no_room, moved, dropped] = sums;
+            done.moved += moved + dropped;
+            done.demoted += if let Way::Demote(_) = way { moved } else { 0 };
+            done.no_room += no_room;
+            done.busy += busy;
+            [moved + dropped, no_room]
         })
     }
 
@@ -213,11 +225,13 @@ impl<M: Machine> Round<'_, M> {
         (moved > 0 || no_room == 0).then_some(moved)
     }
 
-    /// Moves all of `list`, until its destination is full.
-    fn drain(&mut self, list: &mut HotnessList, way: Way) {
-        while list.waiting() > 0
-            && !self.mover.halted()
-            && self.shift(list.take(BATCH), way).is_some()
-        {}
+    /// Moves all of `list` that is `wanted`, until its destination is full.
+    fn drain(&mut self, list: &mut HotnessList, way: Way, mut wanted: impl FnMut(&Found) -> bool) {
+        while list.waiting() > 0 && !self.mover.halted() {
+            let batch = list.take(&self.picker, BATCH, &mut wanted);
+            if self.shift(batch, way).is_none() {
+                return;
+            }
+        }
     }
 }

@@ -36,6 +36,7 @@ table! {
         SlowPersistent => reading("slow_persistent", "1 if the firmware calls a slow node persistent memory, which wears."),
         ReadPriceSet => reading("read_price_set", "1 if slow_read_ns was written, and so does not follow the machine."),
         WritePriceSet => reading("write_price_set", "The same for slow_write_ns."),
+        MovePriceSet => reading("move_price_set", "1 if move_ns was written, and so does not follow the time of the loop's own moves."),
     }
 }
 

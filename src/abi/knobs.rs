@@ -41,13 +41,17 @@ table! {
     Knob: KnobSpec {
         Enabled => switch("enabled", 1, "Sample and move the pages of targets."),
         MigrateEnabled => switch("migrate_enabled", 1, "Let the loop move pages; 0 only monitors."),
+        Policy => KnobSpec {
+            words: &["auto", "paper"],
+            ..number("policy", [0, 1], 0, "Who decides which pages change tier: auto moves what repays its cost, and paper is the paper's Figure 10.")
+        },
         WdThr => number("wd_thr", [1, 8], 4, "WD passes in the window that predict WD_Freq_L."),
         WdHighThr => number("wd_high_thr", [1, 8], 6, "WD passes in the window that predict WD_Freq_H."),
         KLen => number("k_len", [1, 8], 3, "Newest passes that reverse the verdict when all contradict it."),
         WindowLen => number("window_len", [1, 8], 8, "Passes of history that the predictor reads."),
-        SamplesPerPass => number("samples_per_pass", [1, 127], 4, "Samples in a pass."),
-        SampleIntervalMs => number("sample_interval_ms", [1, 60_000], 25, "The shortest gap between two samples."),
-        MigrateIntervalMs => number("migrate_interval_ms", [1, HOUR_MS], 50, "The shortest gap between two migration rounds."),
+        SamplesPerPass => number("samples_per_pass", [1, 127], 2, "Samples in a pass."),
+        SampleIntervalMs => number("sample_interval_ms", [1, 60_000], 10, "The shortest gap between two samples."),
+        MigrateIntervalMs => number("migrate_interval_ms", [1, HOUR_MS], 10, "The shortest gap between two migration rounds."),
         SamplePercent => number("sample_percent", [1, 100], 100, "The share of page tables that a pass samples, in rotation."),
         MaxBackoffMs => number("max_backoff_ms", [0, HOUR_MS], 3_200, "The rest between passes on stable memory; 0 never rests."),
         SampleCpuPermille => number("sample_cpu_permille", [1, 1_000], 2, "Rest beyond max_backoff_ms while sampling stable memory takes more than this share of a CPU."),
@@ -72,7 +76,7 @@ table! {
         SpillWd => switch("spill_wd", 0, "Let bandwidth balancing move WD pages to the slow tier too."),
         SlowReadNs => number("slow_read_ns", [0, 100_000], LinePrices::DEFAULT.read_ns, "What reading a 64-byte line from the slow tier costs beyond DRAM."),
         SlowWriteNs => number("slow_write_ns", [0, 100_000], LinePrices::DEFAULT.write_ns, "What writing a line there costs beyond DRAM, wear included."),
-        MoveNs => number("move_ns", [1, 1_000_000], 12_000, "The CPU time of moving a page."),
+        MoveNs => number("move_ns", [1, 1_000_000], 12_000, "The CPU time of moving a base page."),
         CacheMakesWay => switch("cache_makes_way", 1, "Let idle page cache that no target uses make way for hot pages."),
         SplitHuge => switch("split_huge", 1, "Split a huge page when only a part of it is in use, and that pays."),
         ReserveSlabs => switch("reserve_slabs", 0, "Keep the first and last cache slab reserved even while no stream needs them."),
@@ -118,7 +122,7 @@ impl fmt::Display for KnobError {
 impl Knob {
     /// Whether the machine sets it, until it is written and again after [`AUTO`].
     pub fn takes_auto(self) -> bool {
-        LinePrices::KNOBS.contains(&self)
+        LinePrices::KNOBS.contains(&self) || self == Self::MoveNs
     }
 
     /// The value that `text` spells for this knob, if it is in range.
@@ -171,6 +175,12 @@ impl Settings {
     /// The pages that a fast node of so many `pages` keeps free.
     pub fn headroom(&self, pages: u64) -> u64 {
         pages * u64::from(self.get(Knob::HeadroomPermille)) / 1000
+    }
+
+    /// Sets `move_ns` to the value in its range that is nearest to `ns`.
+    pub fn set_move_price(&mut self, ns: u64) {
+        let KnobSpec { min, max, .. } = *Knob::MoveNs.spec();
+        self.0[Knob::MoveNs as usize] = ns.clamp(min.into(), max.into()) as u32;
     }
 
     /// Sets the knob from `text`, or changes nothing.

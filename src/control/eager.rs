@@ -110,7 +110,7 @@ impl Eager<'_> {
             let beyond = region.address() + REGION_SIZE;
             let table_cell = region.table_frame().and_then(|frame| memos.shadow.cell(frame));
             let Some(table) = region.lock() else { return beyond };
-            table_cell.inspect(|cell| cell.set_table(cell.table().stirred()));
+            table_cell.inspect(|cell| cell.set_table(cell.table().woken()));
             for part in table.occupied(range.clone()) {
                 for entry in table.entries_in(part) {
                     let start = entry.address().max(range.start);

@@ -12,7 +12,7 @@ use crate::state::Memos;
 use crate::sys::sysfs::{Files, Tree};
 use crate::sys::{node, system};
 use crate::sysmon::census::imbalance;
-use crate::sysmon::table::Reuse;
+use crate::sysmon::reuse::Reuse;
 use crate::units::{Channel, TenantId};
 use crate::{refuse, targets};
 use core::fmt::{self, Write};
@@ -169,6 +169,7 @@ impl Memos {
             Gauge::SlowPersistent => self.control.firmware().persistent.into(),
             Gauge::ReadPriceSet => self.control.is_written(Knob::SlowReadNs).into(),
             Gauge::WritePriceSet => self.control.is_written(Knob::SlowWriteNs).into(),
+            Gauge::MovePriceSet => self.control.is_written(Knob::MoveNs).into(),
             Gauge::ShadowBytes => self.shadow.bytes() as u64,
             Gauge::ViewAgeMs => view.ended_ms.map_or(0, |ms| system::now_ms().saturating_sub(ms)),
             _ => self.stats.level(gauge),

@@ -5,7 +5,6 @@
 use super::checks::{check_range, check_reserved, find_process};
 use crate::abi::counters::Counter;
 use crate::list::List;
-use crate::migrate::cost::Prices;
 use crate::migrate::explain::explain;
 use crate::refuse;
 use crate::state::Memos;
@@ -14,10 +13,9 @@ use crate::sys::uapi::{self, Explanation, Page, ReadPages};
 use crate::sys::{node, table};
 use crate::sysmon::memory::{Cell, Entry, Folio, Region, Shadow};
 use crate::sysmon::page::{Age, PageState};
-use crate::sysmon::pass::{Holder, Pass};
+use crate::sysmon::pass::Pass;
 use crate::sysmon::predictor::Predictor;
-use crate::sysmon::sampler;
-use crate::sysmon::table::Reuse;
+use crate::sysmon::reuse::Reuse;
 use crate::targets::Process;
 use crate::units::{Node, Tiers, PAGE_SIZE, REGION_SIZE};
 use kernel::prelude::*;
@@ -73,22 +71,20 @@ pub(super) fn explain_pages(memos: &Memos, request: &mut ReadPages) -> Result {
         tiers,
         ..Pass::default()
     };
-    let (prices, mut quotes, mut worths) = (Prices::new(&settings), KVVec::new(), KVVec::new());
+    let mut quotes = KVVec::new();
     let view = memos.view.lock();
     quotes.extend_from_slice(&view.quotes, GFP_KERNEL)?;
-    worths.extend_from_slice(&view.worths, GFP_KERNEL)?;
     let span_ms = view.span_ms;
     drop(view);
-    list(memos, request, |Found { process, entry, folio, state, in_stream }| {
-        let holder = Holder { tenant: process.tenant, home: process.home, in_stream };
-        let page = pass.sight(node::distance, holder, folio, entry.allowed_nodes(), state);
-        let found = explain(&prices, &quotes, &worths, span_ms, &page, state);
+    list(memos, request, |Found { process, entry, folio, state, .. }| {
+        let place = pass.place(node::distance, process.home, &folio, entry.allowed_nodes(), state);
+        let found = explain(&settings, (&quotes, span_ms), place, state);
         Explanation {
             address: entry.address() as u64,
             read_millilines_per_s: found.millilines_per_s[0],
             written_millilines_per_s: found.millilines_per_s[1],
-            saving_ns: found.saving_ns,
-            cost_ns: found.cost_ns,
+            saving_ns: found.saving.0,
+            cost_ns: found.cost.0,
             pages: entry.pages() as u32,
             node: folio.node.0,
             channel_id: channel_id(tiers, folio.node),
@@ -136,8 +132,10 @@ fn list<T: AsBytes + Copy + Default>(
                     return usize::MAX;
                 }
                 let Some(folio) = entry.folio() else { continue };
-                let state =
-                    sampler::cell_of(&memos.shadow, entry.pfn(), folio.head).map(Cell::page);
+                // A part of a large folio that was never used has no word of its own yet.
+                let word = |pfn| memos.shadow.cell(pfn).map(Cell::page);
+                let own = word(entry.pfn()).filter(|own| own.age() != Age::Unseen);
+                let state = own.or_else(|| word(folio.head));
                 state.map(|state| {
                     chunk.push(describe(Found {
                         process: &process,

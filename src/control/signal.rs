@@ -42,6 +42,8 @@ impl Wishes {
         let is_auto = knob.takes_auto() && text.trim() == AUTO;
         if !is_auto {
             self.knobs.set(knob, text)?;
+        } else if knob == Knob::MoveNs && self.written[knob as usize] {
+            self.knobs.set_move_price(knob.spec().default.into());
         }
         self.written[knob as usize] = !is_auto;
         self.follow_firmware();
@@ -128,6 +130,15 @@ impl Control {
             wishes.firmware.prices.filter(|_| wishes.firmware.persistent == firmware.persistent);
         wishes.firmware = Firmware { prices: firmware.prices.or(known), ..firmware };
         wishes.follow_firmware();
+    }
+
+    /// Gives `move_ns` the `measured` time unless a user has written it, and returns the knob.
+    pub(crate) fn price_move(&self, measured: u64) -> u32 {
+        let mut wishes = self.settings.lock();
+        if !wishes.written[Knob::MoveNs as usize] {
+            wishes.knobs.set_move_price(measured);
+        }
+        wishes.knobs.get(Knob::MoveNs)
     }
 
     pub(crate) fn pauses(&self) -> usize {

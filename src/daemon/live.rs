@@ -3,12 +3,12 @@
 //! The running kernel, as the machine that the loop runs on.
 
 use super::crew::Crew;
-use super::shift::Shift;
-use super::zooms::Zooms;
+use super::round_mover::{Halts, RoundMover};
 use crate::abi::counters::Counter;
 use crate::abi::knobs::{Knob, Settings};
 use crate::abi::tenant::Tenant;
 use crate::buddy_color::geometry::Geometry;
+use crate::cost::Nanos;
 use crate::migrate::destination::Reserves;
 use crate::migrate::machine::{Capacity, Machine};
 use crate::state::Memos;
@@ -28,9 +28,8 @@ use kernel::prelude::*;
 
 pub(super) struct Live<'a> {
     pub(super) memos: &'a Memos,
-    /// kmemosd. A socket's worker has a `Live` of its own, with no zooms and no crew.
+    /// kmemosd. A socket's worker has a `Live` of its own, with no crew.
     daemon: &'a Task,
-    pub(super) zooms: Zooms,
     pub(super) crew: Crew,
     /// The changes that the loop has taken in, and whether it is still to be told of them.
     changes_seen: Cell<u64>,
@@ -42,15 +41,7 @@ pub(super) struct Live<'a> {
 impl<'a> Live<'a> {
     pub(super) fn new(memos: &'a Memos, daemon: &'a Task) -> Self {
         let (changes_seen, untold, halts_seen) = Default::default();
-        Self {
-            memos,
-            daemon,
-            zooms: Zooms::new(),
-            crew: Crew::new(),
-            changes_seen,
-            untold,
-            halts_seen,
-        }
+        Self { memos, daemon, crew: Crew::new(), changes_seen, untold, halts_seen }
     }
 
     /// Fails with ESRCH if there is nothing to do.
@@ -62,12 +53,6 @@ impl<'a> Live<'a> {
 
     pub(super) fn changes_seen(&self) -> u64 {
         self.changes_seen.get()
-    }
-
-    /// Whether the user has withdrawn a target, or turned something off, since the targets were fetched,
-    /// or the machine is about to suspend.
-    pub(super) fn halted(&self) -> bool {
-        self.memos.control.halts() != self.halts_seen.get() || self.daemon.get().is_freezing()
     }
 
     /// A pass over a large machine takes longer than the freezer waits.
@@ -126,6 +111,33 @@ impl Memory for Live<'_> {
     }
 
     #[inline]
+    fn geometry(&self) -> Option<&Geometry> {
+        self.memos.machine.geometry()
+    }
+
+    fn now_us(&self) -> u64 {
+        system::now_us()
+    }
+
+    fn pause(&self, us: u64) {
+        system::sleep_us(us as usize);
+    }
+
+    fn on_sockets<T: Send>(
+        &self,
+        nodes: NodeSet,
+        work: impl Fn(&Self, Node) -> T + Sync,
+        mut collect: impl FnMut(T),
+    ) {
+        let (memos, daemon, halts) = (self.memos, self.daemon, self.halts_seen.get());
+        let on_worker =
+            |node| work(&Self { halts_seen: halts.into(), ..Self::new(memos, daemon) }, node);
+        if self.crew.run(nodes, on_worker, &mut collect).is_err() {
+            nodes.nodes().for_each(|node| collect(work(self, node)));
+        }
+    }
+
+    #[inline]
     fn distance(from: Node, to: Node) -> u32 {
         node::distance(from, to)
     }
@@ -134,7 +146,7 @@ impl Memory for Live<'_> {
 impl Machine for Live<'_> {
     type Error = Error;
     type Mover<'a>
-        = Shift<'a>
+        = RoundMover<'a>
     where
         Self: 'a;
 
@@ -152,10 +164,7 @@ impl Machine for Live<'_> {
     }
 
     fn processes(&self) -> Result<KVVec<Process>> {
-        let halts = self.memos.control.halts();
-        if self.halts_seen.replace(halts) != halts {
-            self.zooms.fold_all();
-        }
+        self.halts_seen.set(self.memos.control.halts());
         Some(self.memos.targets.processes()?).filter(|processes| !processes.is_empty()).ok_or(ESRCH)
     }
 
@@ -176,20 +185,12 @@ impl Machine for Live<'_> {
         Capacity { total, free, free_hugetlb: node::free_hugetlb_pages(node) }
     }
 
-    fn geometry(&self) -> Option<&Geometry> {
-        self.memos.machine.geometry()
-    }
-
     fn cache_pages(&self, settings: &Settings) -> u64 {
         self.memos.machine.cache_pages(settings)
     }
 
     fn bandwidth(&self, channel: Channel) -> Option<u64> {
         self.memos.bandwidth.lock().of(channel).take_mib_per_s()
-    }
-
-    fn now_us(&self) -> u64 {
-        system::now_us()
     }
 
     fn cpu_us(&self) -> u64 {
@@ -200,26 +201,12 @@ impl Machine for Live<'_> {
         self.memos.control.sleep(self.changes_seen(), Some(deadline_us.div_ceil(1000)));
     }
 
-    fn pause(&self, us: u64) {
-        system::sleep_us(us as usize);
+    fn price_move(&self, measured: Nanos) -> Nanos {
+        Nanos(self.memos.control.price_move(measured.0).into())
     }
 
     fn count(&self, counter: Counter, amount: u64) {
         self.memos.stats.add(counter, amount);
-    }
-
-    fn on_sockets<T: Send>(
-        &self,
-        nodes: NodeSet,
-        work: impl Fn(&Self, Node) -> T + Sync,
-        mut collect: impl FnMut(T),
-    ) {
-        let (memos, daemon, halts) = (self.memos, self.daemon, self.halts_seen.get());
-        let on_worker =
-            |node| work(&Self { halts_seen: halts.into(), ..Self::new(memos, daemon) }, node);
-        if self.crew.run(nodes, on_worker, &mut collect).is_err() {
-            nodes.nodes().for_each(|node| collect(work(self, node)));
-        }
     }
 
     fn round<T>(&self, settings: &Settings, body: impl FnOnce() -> T) -> T {
@@ -234,7 +221,8 @@ impl Machine for Live<'_> {
         processes: &'a [Process],
         census: &Census,
         reserves: Reserves,
-    ) -> Result<Shift<'a>> {
-        Shift::new(self, settings, processes, census, reserves)
+    ) -> Result<RoundMover<'a>> {
+        let halts = Halts { seen: self.halts_seen.get(), daemon: self.daemon };
+        RoundMover::new(self.memos, halts, settings, processes, census, reserves)
     }
 }

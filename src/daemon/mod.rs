@@ -4,20 +4,20 @@
 
 mod crew;
 mod live;
-mod shift;
-mod zooms;
+mod round_mover;
 
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, Gauge};
 use crate::abi::knobs::Knob;
+use crate::cost::Nanos;
 use crate::migrate::cycle::Cycle;
+use crate::migrate::policy::{ByKnob, Left};
 use crate::migrate::report::Report;
 use crate::state::Memos;
 use crate::sys::kthread::Worker;
 use crate::sys::system::{self, GFP_OPTIONAL};
 use crate::sys::task::TaskRef;
 use crate::sysmon::census::Census;
-use crate::sysmon::usage::LINE;
 use crate::units::{Channel, TenantId};
 use crate::{bound, machine};
 use core::mem::{replace, swap};
@@ -67,17 +67,18 @@ fn new_report() -> Result<KBox<Report>> {
 
 impl Daemon<'_> {
     #[inline(never)]
-    fn new_cycle(&self) -> Result<KBox<Cycle>> {
-        Ok(KBox::new(Cycle::new(&self.live, self.memos.control.settings())?, GFP_OPTIONAL)?)
+    fn new_cycle(&self) -> Result<KBox<Cycle<ByKnob>>> {
+        let cycle = Cycle::new(&self.live, self.memos.control.settings(), ByKnob::new()?)?;
+        Ok(KBox::new(cycle, GFP_OPTIONAL)?)
     }
 
-    fn work(&mut self, cycle: &mut Option<KBox<Cycle>>) -> Result {
+    fn work(&mut self, cycle: &mut Option<KBox<Cycle<ByKnob>>>) -> Result {
         self.live.begin()?;
         let cycle = match cycle {
             Some(cycle) => cycle,
             None => cycle.insert(self.new_cycle()?),
         };
-        cycle.resume(&self.live);
+        cycle.resume(&self.live)?;
         let mut report = new_report()?;
         loop {
             self.partition_banks();
@@ -85,7 +86,6 @@ impl Daemon<'_> {
             self.live.crew.recruit();
             self.memos.dma.reap();
             cycle.turn(&self.live, &mut report)?;
-            self.live.zooms.settle(report.zoomed);
             self.publish(cycle, &mut report);
             let balancing = system::numa_balancing();
             if !replace(&mut self.warned_of_numa_balancing, balancing) && balancing {
@@ -98,7 +98,6 @@ impl Daemon<'_> {
     fn idle(&mut self, cause: Error) {
         let memos = self.memos;
         self.partition_banks();
-        self.live.zooms.fold_all();
         for gauge in Gauge::ALL.iter().filter(|gauge| **gauge != Gauge::ColourListBytes) {
             memos.stats.set(*gauge, 0);
         }
@@ -135,9 +134,10 @@ impl Daemon<'_> {
     }
 
     #[inline(never)]
-    fn publish(&self, cycle: &Cycle, report: &mut Report) {
-        let (memos, held, left) = (self.memos, report.ledger.held, report.left);
-        let slow = report.ledger.slow_use.scaled(1000, LINE * report.pass_ms);
+    fn publish(&self, cycle: &Cycle<ByKnob>, report: &mut Report) {
+        let (memos, held, left) = (self.memos, report.survey.held, report.plan.left);
+        let left = if report.had_round { left } else { Left::default() };
+        let [slow_reads, slow_writes] = report.survey.slow_lines_per_s();
         let processes = report.processes as u64;
         let gauges = [
             (Gauge::Processes, processes),
@@ -145,8 +145,8 @@ impl Daemon<'_> {
             (Gauge::Spilled, cycle.spilled()),
             (Gauge::FastBandwidth, report.mib_per_s[0]),
             (Gauge::SlowBandwidth, report.mib_per_s[1]),
-            (Gauge::SlowReads, slow.touches),
-            (Gauge::SlowWrites, slow.writes),
+            (Gauge::SlowReads, slow_reads),
+            (Gauge::SlowWrites, slow_writes),
             (Gauge::HeldPolicy, held.policy),
             (Gauge::HeldBound, held.bound),
             (Gauge::HeldPinned, held.pinned),
@@ -163,26 +163,32 @@ impl Daemon<'_> {
             (Counter::SkippedNoGain, left.no_gain),
         ];
         counters.into_iter().for_each(|(counter, pages)| memos.stats.add(counter, pages));
-        for (id, [fast, slow]) in (0..TenantId::COUNT as u8).zip(report.ledger.resident.iter()) {
-            memos.targets.report(TenantId(id), *fast, *slow);
+        let tenants = report.survey.tenants.iter().zip(report.spending.iter());
+        for (id, (holdings, spending)) in (0..).map(TenantId).zip(tenants) {
+            let ([fast, slow], [saved, lost]) = (holdings.resident, holdings.moved_use);
+            let [saved_us, cost_us] =
+                [saved, spending.scans + spending.moves + lost].map(Nanos::to_us);
+            memos.targets.report(id, fast, slow);
+            memos.targets.count_results(id, saved_us, cost_us);
+            memos.stats.add(Counter::SavedUs, saved_us);
+            memos.stats.add(Counter::CostUs, cost_us);
         }
         system::trace_pass(
             report.pass.number - 1,
             processes,
-            report.census.active(),
-            report.cpu_us,
+            report.survey.census.active(),
+            report.cost.to_us(),
         );
 
         let mut view = memos.view.lock();
         (view.activity, view.reserves) = (report.activity, cycle.reserves());
-        (view.span_ms, view.ended_ms) = (report.span_ms, Some(system::now_ms()));
+        (view.span_ms, view.ended_ms) = (report.survey.span_ms, Some(system::now_ms()));
         if report.pass.deep {
-            swap(&mut view.census, &mut report.census);
+            swap(&mut view.census, &mut report.survey.census);
         } else {
             let slow = Channel::Slow as usize;
-            swap(&mut view.census.channels[slow], &mut report.census.channels[slow]);
+            swap(&mut view.census.channels[slow], &mut report.survey.census.channels[slow]);
         }
-        swap(&mut view.worths, &mut report.worths);
-        swap(&mut view.quotes, &mut report.quotes);
+        swap(&mut view.quotes, &mut report.plan.quotes);
     }
 }

@@ -9,7 +9,7 @@ use super::node::{self, Gfp, Zone};
 use crate::buddy_color::binding::ColourSet;
 use crate::buddy_color::geometry::{Bank, Colour, Geometry, Slab, ORDERS};
 use crate::buddy_color::lists::{Block, ColourLists, Link, Links, Mobility, Pick};
-use crate::migrate::destination::Take;
+use crate::buddy_color::take::Take;
 use crate::units::{Node, Pfn};
 use core::marker::PhantomData;
 use kernel::ffi::{c_int, c_uint, c_void};

@@ -46,16 +46,6 @@ impl Cached {
         nodes.unwrap_or_default()
     }
 
-    /// Takes it out of the page cache if its file has a copy, and nobody maps or holds it. Its frames are free
-    /// once `self` is dropped. May sleep.
-    pub(crate) fn drop_if_clean(&self) -> bool {
-        let folio = self.0.folio();
-        // SAFETY: The folio is locked, and we own one reference. The call checks that it is clean,
-        // and that its mapping is evictable: a guest_memfd is clean with no copy anywhere.
-        let evict = || unsafe { c::c_folio_evict(folio.raw()) } != 0;
-        folio.kind() == Kind::File && folio.if_unlocked(evict) == Some(true)
-    }
-
     /// Takes it off the LRU, unless somebody else has.
     pub(crate) fn isolate(self) -> Option<Isolated> {
         Isolated::new(self.0.folio())

@@ -27,6 +27,7 @@
 #include <linux/sched/cputime.h>
 #include <linux/sched/isolation.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/stat.h>
 #include <linux/sched/sysctl.h>
 #include <linux/shmem_fs.h>
 #include <linux/swap.h>
@@ -41,7 +42,7 @@ void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long
 			unsigned int stride_shift, bool freed_tables);
 bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
-long mapping_evict_folio(struct address_space *mapping, struct folio *folio);
+unsigned long reclaim_pages(struct list_head *folios);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
 
 #ifndef FORWARD
@@ -191,16 +192,10 @@ FORWARD(bool, folio_is_listed_head,
 	!PageTail(&folio->page) && test_bit(PG_lru, &folio->flags), struct folio *folio)
 FORWARD(bool, folio_is_cache, READ_ONCE(folio->mapping) && !folio_mapping_flags(folio),
 	struct folio *folio)
-FORWARD(long, folio_evict,
-	mapping_unevictable(folio_mapping(folio)) ? 0 : mapping_evict_folio(folio_mapping(folio), folio),
-	struct folio *folio)
+FOLIO(bool, test_writeback)
+FORWARD(unsigned long, reclaim, reclaim_pages(list), struct list_head *list)
 
 /* Transparent huge pages */
-FORWARD(bool, vma_may_map_whole,
-	vma_is_anonymous(vma) && !(vma->vm_flags & VM_LOCKED) && !vma_thp_disabled(vma, vma->vm_flags),
-	struct vm_area_struct *vma)
-FORWARD(void, split_pmd, split_huge_pmd_address(vma, address, false, NULL),
-	struct vm_area_struct *vma, unsigned long address)
 FORWARD(unsigned int, folio_least_order,
 	folio_test_anon(folio) || !folio->mapping ? 0 : mapping_min_folio_order(folio->mapping),
 	struct folio *folio)
@@ -368,6 +363,10 @@ FORWARD(void, rcu_lock, rcu_read_lock(), void)
 FORWARD(void, rcu_unlock, rcu_read_unlock(), void)
 FORWARD(void, rcu_wait, synchronize_rcu(), void)
 FORWARD(int, resched, cond_resched(), void)
+/* For how long a kernel thread has kept another task from this CPU, at most. */
+FORWARD(u64, turn_ns,
+	single_task_running() || !(current->flags & PF_KTHREAD) ? 0 :
+	task_sched_runtime(current) - current->se.prev_sum_exec_runtime, void)
 FORWARD(void, sleep_us, usleep_range(us, us + us / 4), unsigned long us)
 FORWARD(bool, is_admin, capable(CAP_SYS_ADMIN), void)
 

@@ -11,7 +11,8 @@ use super::{c, exposure};
 use crate::buddy_color::geometry::Geometry;
 use crate::sysmon::marks::Use;
 use crate::sysmon::memory::Access;
-use crate::units::{Node, NodeSet, Pfn};
+use crate::units::{Node, NodeSet, Pfn, PAGE_SIZE};
+use core::ops::Range;
 use core::ptr::null_mut;
 use core::sync::atomic::{
     AtomicPtr,
@@ -58,9 +59,9 @@ pub(crate) trait Hooks: Send + Sync {
     fn moved(&self, to: Pfn, from: Pfn, order: u32);
     /// Whether `migrator` may move the folio, which is on `node`.
     fn may_migrate(&self, pfn: Pfn, node: Node, migrator: Migrator) -> bool;
-    /// The calling task, or for [`Use::Aged`] some other, used a folio. [`Access::None`] says that the
-    /// folio has just joined the page cache.
-    fn used(&self, head: Pfn, access: Access, how: Use);
+    /// The calling task, or for [`Use::Aged`] some other, used these pages of a folio.
+    /// [`Access::None`] says that the folio has just joined the page cache.
+    fn used(&self, pages: (Pfn, Range<usize>), access: Access, how: Use);
     /// The calling task got a user folio from another node than the one that it preferred.
     fn overflowed(&self, first: Pfn, order: u32);
     /// A folio for the calling thread; `None` leaves it to the page allocator, and an error fails it.
@@ -179,14 +180,15 @@ impl<T: Hooks> Registration<T> {
     /// # Safety
     ///
     /// Only for the kernel, through `memos_ops`, to call.
-    unsafe extern "C" fn used(pfn: usize, flags: c_uint) {
+    unsafe extern "C" fn used(pfn: usize, offset: usize, bytes: usize, flags: c_uint) {
         // SAFETY: This is a hook.
-        let (receiver, head) = (unsafe { Self::registered() }, Pfn(pfn));
+        let receiver = unsafe { Self::registered() };
+        let pages = (Pfn(pfn), offset / PAGE_SIZE..offset.wrapping_add(bytes).div_ceil(PAGE_SIZE));
         const PIN_WRITE: c_uint = c::MEMOS_USE_PIN | c::MEMOS_USE_WRITE;
         const PIN_READ: c_uint = c::MEMOS_USE_PIN | c::MEMOS_USE_READ;
         // A cached read is the case that has no time to spare.
         if flags == c::MEMOS_USE_READ {
-            return receiver.used(head, Access::Read, Use::Cache);
+            return receiver.used(pages, Access::Read, Use::Cache);
         }
         let (access, how) = match flags {
             0 => (Access::None, Use::Cache),
@@ -195,7 +197,7 @@ impl<T: Hooks> Registration<T> {
             PIN_READ => (Access::Read, Use::Pin),
             _ => (Access::Read, Use::Aged),
         };
-        receiver.used(head, access, how);
+        receiver.used(pages, access, how);
     }
 
     /// # Safety

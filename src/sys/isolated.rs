@@ -6,6 +6,7 @@ use super::c;
 use super::exposure::Watch;
 use super::folio::FolioRef;
 use super::space::Space;
+use crate::sysmon::memory::Kind;
 use core::mem::ManuallyDrop;
 use kernel::ffi::c_void;
 
@@ -62,6 +63,21 @@ impl Isolated {
         self.folio().is_pinned()
     }
 
+    /// Whether `MADV_FREE` has given it up. Reclaim finds out whether it was written since.
+    pub(crate) fn is_given_up(&self) -> bool {
+        let folio = self.folio();
+        folio.kind() == Kind::Anon && !folio.has(c::C_FLAG_SWAPBACKED | c::C_FLAG_DIRTY)
+    }
+
+    /// Whether it is page cache that nobody maps, and of which its file has a copy.
+    pub(crate) fn is_clean_cache(&self) -> bool {
+        let folio = self.folio();
+        folio.kind() == Kind::File
+            && folio.mappings() == 0
+            && !folio.has(c::C_FLAG_DIRTY)
+            && !folio.call(c::c_folio_test_writeback)
+    }
+
     /// Whether it is watched, with no sign of a change so far.
     pub(super) fn is_unchanged(&self) -> bool {
         self.watch.as_ref().is_some_and(|watch| !watch.saw_change(self.folio()))
@@ -113,6 +129,24 @@ impl Isolated {
         // search outlives the walk.
         let walked = folio.if_unlocked(|| unsafe { c::c_rmap_walk(self.folio, &mut control) });
         walked.is_none() || search.1 || control.contended
+    }
+}
+
+/// Hands `folios` to the kernel's reclaim, which frees those that it can and puts the others back.
+/// Returns the pages that it has freed. May sleep.
+pub(crate) fn reclaim(folios: impl Iterator<Item = Isolated>) -> u64 {
+    let mut head = c::list_head::default();
+    let list = core::ptr::addr_of_mut!(head);
+    // SAFETY: `list` points to `head`, which is only reached through it. Each folio was isolated from an
+    // LRU list, so its `lru` field is ours. The call takes the references, and expects them uncounted.
+    unsafe {
+        list.write(c::list_head { next: list, prev: list });
+        for mut isolated in folios.filter(|isolated| !isolated.is_hugetlb()) {
+            isolated.disarm();
+            c::c_folio_count_isolated(isolated.folio, -(isolated.folio().pages() as isize));
+            c::c_folio_list_add(isolated.into_raw().0, list);
+        }
+        c::c_reclaim(list) as u64
     }
 }
 

@@ -2,16 +2,18 @@
 
 //! Moves isolated folios to frames that were chosen for them.
 
-use super::c;
 use super::exposure::Watch;
 use super::folio::{FolioRef, Frame};
 use super::isolated::Isolated;
 use super::node::{self, Gfp};
 use super::space::Patience;
+use super::{c, system};
 use crate::units::{Node, Pfn};
 use core::ptr::{addr_of_mut, null_mut, NonNull};
 use kernel::ffi::{c_int, c_void};
 use kernel::prelude::*;
+
+const UNMAPPED_TOGETHER: usize = 64;
 
 /// How a transfer stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -146,6 +148,11 @@ impl<N> Transfer<N> {
         (self.source, self.destination) = (None, None);
     }
 
+    /// Takes the source, which is then not to move.
+    pub(crate) fn take_source(&mut self) -> Option<Isolated> {
+        self.source.take()
+    }
+
     /// Whether `pfn` is one of the source's frames.
     pub(crate) fn holds(&self, pfn: Pfn) -> bool {
         pfn.0.wrapping_sub(self.first.0) < self.pages as usize
@@ -154,7 +161,11 @@ impl<N> Transfer<N> {
 
 /// Moves the transfers that await the CPU, by a locked copy. May sleep.
 pub(crate) fn by_cpu<N>(batch: &mut [Transfer<N>], patience: Patience) {
-    run(batch, patience, false, Transfer::awaits_cpu);
+    // The kernel unmaps all the pages of a call before it copies the first, and their users wait.
+    for group in batch.chunks_mut(UNMAPPED_TOGETHER) {
+        run(group, patience, false, Transfer::awaits_cpu);
+        system::resched();
+    }
 }
 
 /// Switches over to the copies made ahead where the page provably has not changed, and discards the

@@ -48,4 +48,4 @@ mod c {
     include!(env!("MEMOS_BINDINGS"));
 }
 
-kernel::static_assert!(c::MEMOS_HOOKS_VERSION == 4);
+kernel::static_assert!(c::MEMOS_HOOKS_VERSION == 5);

@@ -88,9 +88,16 @@ pub(crate) fn sleep_us(us: usize) {
 }
 
 /// Lets other tasks run. May sleep.
+///
+/// The scheduler would let the loop finish its slice, and notices that only at a tick. So a kernel thread
+/// that others wait for steps aside by itself.
 pub(crate) fn resched() {
-    // SAFETY: Has no precondition beyond a context that may sleep.
-    unsafe { c::c_resched() };
+    const LONGEST_TURN_NS: u64 = 400_000;
+    const PAUSE_US: usize = 50;
+    // SAFETY: Neither has a precondition beyond a context that may sleep.
+    if unsafe { c::c_resched() == 0 && c::c_turn_ns() > LONGEST_TURN_NS } {
+        sleep_us(PAUSE_US);
+    }
 }
 
 /// Whether the caller has CAP_SYS_ADMIN in the first user namespace.

@@ -269,11 +269,9 @@ impl memory::Table for Table<'_> {
         }
     }
 
-    fn set_accessed(&self) {
-        let Region { pmd, seen, .. } = self.region;
-        if !self.region.is_huge() {
-            let _ = pmd.compare_exchange(seen, seen | c::C_ACCESSED, Relaxed, Relaxed);
-        }
+    fn mapping(&self) -> usize {
+        let Region { walk, address, .. } = self.region;
+        walk.area_from(address).map_or(0, |(_, area)| area.range.start)
     }
 }
 
@@ -418,11 +416,11 @@ impl memory::Entry for Entry<'_> {
     }
 
     #[inline(always)]
-    fn harvest_if_plain(&self) -> Option<Node> {
+    fn harvest_if_plain(&self) -> bool {
         // SAFETY: The entry maps a normal page, and its table is locked.
-        let folio = unsafe { FolioRef::base_page(self.pfn) }?;
+        let Some(folio) = (unsafe { FolioRef::base_page(self.pfn) }) else { return false };
         let needed = match access(self.value) {
-            Access::None => return Some(folio.node()),
+            Access::None => return true,
             Access::Read => c::C_FLAG_YOUNG,
             Access::Write => c::C_FLAG_YOUNG | c::C_FLAG_DIRTY,
         };
@@ -431,13 +429,14 @@ impl memory::Entry for Entry<'_> {
         // system must hear of it.
         let simple =
             needed == c::C_FLAG_YOUNG || folio.is_anon() || flags & c::C_FLAG_SWAPBACKED != 0;
-        (simple && flags & c::C_FLAG_IDLE == 0).then(|| {
-            self.clear();
-            if flags & needed != needed {
-                folio.set_flags(needed);
-            }
-            folio.node()
-        })
+        if !simple || flags & c::C_FLAG_IDLE != 0 {
+            return false;
+        }
+        self.clear();
+        if flags & needed != needed {
+            folio.set_flags(needed);
+        }
+        true
     }
 
     #[inline]

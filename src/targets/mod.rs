@@ -106,8 +106,8 @@ impl Targets {
         let (id, parent) = rules.cgroups.remove(path)?;
         // The parent's counts include these, and must not fall.
         let counts = self.usages.get(id.index()).map(Usage::reset);
-        if let Some((parent, [promoted, demoted])) = parent.zip(counts) {
-            self.usages.get(parent.index()).inspect(|usage| usage.add_moves(promoted, demoted));
+        if let Some((parent, totals)) = parent.zip(counts) {
+            self.usages.get(parent.index()).inspect(|usage| usage.add(totals));
         }
         rules.publish();
         Ok(())
@@ -154,7 +154,7 @@ impl Targets {
         }
     }
 
-    /// Notes where the last review found the tenant's own pages, without those of the tenants nested in it.
+    /// Notes where the last pass found the tenant's own pages, without those of the tenants nested in it.
     pub(crate) fn report(&self, id: TenantId, fast_pages: u64, slow_pages: u64) {
         self.usages.get(id.index()).inspect(|usage| usage.report(fast_pages, slow_pages));
     }
@@ -162,9 +162,14 @@ impl Targets {
     /// Adds to the pages of the tenant's own that have moved.
     pub(crate) fn count_moves(&self, id: TenantId, promoted: u64, demoted: u64) {
         if let Some(usage) = self.usages.get(id.index()) {
-            usage.add_moves(promoted, demoted);
+            usage.add([promoted, demoted, 0, 0]);
             usage.gained.fetch_add(promoted as i64 - demoted as i64, Relaxed);
         }
+    }
+
+    /// Adds to what the loop has saved the tenant, and cost it.
+    pub(crate) fn count_results(&self, id: TenantId, saved_us: u64, cost_us: u64) {
+        self.usages.get(id.index()).inspect(|usage| usage.add([0, 0, saved_us, cost_us]));
     }
 
     /// Calls `visit`, which may not sleep, with a living thread of each process and whether it is a target.

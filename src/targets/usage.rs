@@ -9,13 +9,19 @@ use crate::units::{TenantId, PAGE_SHIFT};
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
+/// The lines of a tenant's file that only rise.
+const TOTALS: [&str; 4] = ["promoted_pages", "demoted_pages", "saved_us", "cost_us"];
+
+/// An amount for each of those.
+pub(super) type Totals = [u64; TOTALS.len()];
+
 /// A tenant's own pages, without those of the tenants nested in it.
 #[derive(Default)]
 pub(super) struct Usage {
     pub(super) fast: AtomicU64,
     pub(super) slow: AtomicU64,
-    pub(super) promoted: AtomicU64,
-    pub(super) demoted: AtomicU64,
+    /// In the order of [`TOTALS`].
+    totals: [AtomicU64; TOTALS.len()],
     /// What DRAM has gained since the pages were counted.
     pub(super) gained: AtomicI64,
 }
@@ -28,15 +34,17 @@ impl Usage {
         self.slow.store(slow.saturating_add_signed(-gained), Relaxed);
     }
 
-    pub(super) fn add_moves(&self, promoted: u64, demoted: u64) {
-        self.promoted.fetch_add(promoted, Relaxed);
-        self.demoted.fetch_add(demoted, Relaxed);
+    pub(super) fn add(&self, amounts: Totals) {
+        self.totals
+            .iter()
+            .zip(amounts)
+            .for_each(|(total, amount)| _ = total.fetch_add(amount, Relaxed));
     }
 
-    /// Starts again from nothing, and returns the promotions and demotions so far.
-    pub(super) fn reset(&self) -> [u64; 2] {
+    /// Starts again from nothing, and returns the totals so far.
+    pub(super) fn reset(&self) -> Totals {
         self.report(0, 0);
-        [self.promoted.swap(0, Relaxed), self.demoted.swap(0, Relaxed)]
+        core::array::from_fn(|at| self.totals[at].swap(0, Relaxed))
     }
 }
 
@@ -55,7 +63,7 @@ pub(super) fn show(
         core::iter::successors(Some(TenantId(inner)), |inner| cgroups.effective(*inner).parent)
             .any(|outer| outer == id)
     };
-    let sum = |field: fn(&Usage) -> &AtomicU64| -> u64 {
+    let sum = |field: &dyn Fn(&Usage) -> &AtomicU64| -> u64 {
         let within = usages.iter().zip(0..).filter(|(_, inner)| is_within(*inner));
         within.map(|(usage, _)| field(usage).load(Relaxed)).sum()
     };
@@ -67,10 +75,11 @@ pub(super) fn show(
         pages => writeln!(out, "ceiling_bytes {}", pages << PAGE_SHIFT),
     }?;
     writeln!(out, "priority {}", limits.priority)?;
-    writeln!(out, "fast_bytes {}", sum(|usage| &usage.fast) << PAGE_SHIFT)?;
-    writeln!(out, "slow_bytes {}", sum(|usage| &usage.slow) << PAGE_SHIFT)?;
-    writeln!(out, "promoted_pages {}", sum(|usage| &usage.promoted))?;
-    writeln!(out, "demoted_pages {}", sum(|usage| &usage.demoted))?;
+    writeln!(out, "fast_bytes {}", sum(&|usage| &usage.fast) << PAGE_SHIFT)?;
+    writeln!(out, "slow_bytes {}", sum(&|usage| &usage.slow) << PAGE_SHIFT)?;
+    for (at, name) in TOTALS.iter().enumerate() {
+        writeln!(out, "{name} {}", sum(&|usage| &usage.totals[at]))?;
+    }
     let Some(target) = target else { return Ok(()) };
     let namespace = Namespace::of_caller().map_err(|_| fmt::Error)?;
     let path = namespace.spell(target.path.as_bytes());

@@ -136,6 +136,7 @@ impl Module<'_> {
     pub fn is_price_set(&self, knob: Knob) -> Option<bool> {
         let gauge = match knob {
             Knob::SlowReadNs => Gauge::ReadPriceSet,
+            Knob::MoveNs => Gauge::MovePriceSet,
             Knob::SlowWriteNs => Gauge::WritePriceSet,
             _ => return None,
         };

@@ -15,19 +15,20 @@ pub enum Preset {
     Nvm,
     /// The prices of a CXL expander, which is only slower
     Cxl,
-    /// The paper's: 100 samples a pass, a window of 8, migration every 20 s, and full colouring
+    /// The paper's: its policy, 100 samples a pass, a window of 8, migration every 20 s, and full colouring
     Paper,
     /// Every knob as it is after load, with the machine's own prices
     Default,
 }
 
-const PAPER: [(Knob, u32); 7] = [
+const PAPER: [(Knob, u32); 8] = [
+    (Knob::Policy, 1),
+    (Knob::SampleIntervalMs, 25),
     (Knob::SamplesPerPass, 100),
     (Knob::WindowLen, 8),
     (Knob::MigrateIntervalMs, 20_000),
     (Knob::BankPlacement, 1),
     (Knob::ReserveSlabs, 1),
-    (Knob::IdleDemoteMs, 20_000),
     (Knob::HeadroomPermille, 20),
 ];
 

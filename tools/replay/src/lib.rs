@@ -14,6 +14,7 @@ use delays::copied_blocks;
 use memos_meter::picoseconds;
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::Settings;
+use memos_policy::migrate::policy::{ByKnob, Policy};
 use memos_policy::migrate::report::Report;
 use memos_policy::model::{Model, Timing, Workload};
 use memos_policy::sysmon::usage::PAGE_LINES;
@@ -65,13 +66,23 @@ impl Trace<'_> {
     pub fn replay(
         &self,
         settings: Option<Settings>,
+        watch: impl FnMut(Pass<'_>),
+    ) -> Result<Outcome> {
+        self.replay_under(ByKnob::new()?, settings, watch)
+    }
+
+    /// The same with a `policy` of your own in place of the one that the settings name.
+    pub fn replay_under(
+        &self,
+        policy: impl Policy,
+        settings: Option<Settings>,
         mut watch: impl FnMut(Pass<'_>),
     ) -> Result<Outcome> {
         let (player, world) = Player::start(self)?;
         let [scanning_ps, moving_ps] =
             STALL_FACTORS.map(|factor| picoseconds(factor * self.machine.instruction_ns));
         let timing = Timing { scanning_ps, moving_ps, stretch: self.stretch };
-        let model = Model::new(world, player, settings.unwrap_or_default(), timing);
+        let model = Model::new(world, player, policy, settings.unwrap_or_default(), timing);
         if settings.is_some() {
             model.run(u64::MAX, |model, _, report| {
                 let free_pages = model.world.borrow().free_pages(Node(0));
@@ -88,7 +99,7 @@ impl Trace<'_> {
         model.workload.into_inner().finish().map(|()| outcome)
     }
 
-    fn outcome(&self, model: &Model<Player<'_>>) -> Outcome {
+    fn outcome(&self, model: &Model<Player<'_>, impl Policy>) -> Outcome {
         let (world, player) = (model.world.borrow(), model.workload.borrow());
         let (work, mut slow, medium) = (&world.work, player.lines[1], &self.machine.slow);
         let strays = STRAY_LINES[0] * work.promoted + STRAY_LINES[1] * work.demoted;

@@ -91,15 +91,15 @@ impl Options {
 }
 
 fn print_pass(Pass { ran_us, free_pages, so_far, report }: Pass<'_>) {
-    let [fast, slow] = &report.census.channels;
+    let [fast, slow] = &report.survey.census.channels;
     eprintln!(
-        "{:7.3} s  {:12} active {}/{}  free {free_pages}  entry {} ns  zoomed {}  so far: {} in, {} out, {} split, {} writes",
+        "{:7.3} s  {:12} active {}/{}  free {free_pages}  stake {} ms/s  scan {} us  so far: {} in, {} out, {} split, {} writes",
         ran_us as f64 / 1e6,
         report.activity.spec().name,
         fast.active,
         slow.active,
-        report.quotes[0].entry_ns,
-        report.zoomed,
+        report.plan.stake.0 / 1_000_000,
+        report.cost.0 / 1000,
         so_far.promoted_pages,
         so_far.demoted_pages + so_far.dropped_pages,
         so_far.split_pages,

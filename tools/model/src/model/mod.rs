@@ -15,13 +15,15 @@ pub use work::Work;
 pub use world::{Owner, PageId, World};
 
 use crate::abi::counters::Counter;
-use crate::abi::knobs::Settings;
+use crate::abi::knobs::{Knob, Settings};
 use crate::abi::tenant::Tenant;
 use crate::buddy_color::geometry::Geometry;
+use crate::cost::Nanos;
 use crate::heap::NoMemory;
 use crate::migrate::cycle::Cycle;
 use crate::migrate::destination::Reserves;
 use crate::migrate::machine::{Capacity, Machine};
+use crate::migrate::policy::{ByKnob, Policy};
 use crate::migrate::report::Report;
 use crate::sysmon::census::Census;
 use crate::sysmon::marks::Marks;
@@ -64,7 +66,7 @@ const LEAST_OVERLAP_US: u64 = 50;
 
 /// A machine on which the loop and the workload have a CPU each, and share one clock, as under the
 /// meter: while both run, the clock advances by the work of both.
-pub struct Model<W> {
+pub struct Model<W, P = ByKnob> {
     /// Its memory.
     pub world: RefCell<World>,
     /// Its programs.
@@ -78,13 +80,19 @@ pub struct Model<W> {
     /// How long it has run while the loop worked.
     overlapped_us: Cell<u64>,
     counters: [Cell<u64>; Counter::COUNT],
-    cycle: Cell<Option<Box<Cycle>>>,
+    policy: Cell<Option<P>>,
+    cycle: Cell<Option<Box<Cycle<P>>>>,
+    /// `move_ns`, if it is not to be measured.
+    move_price: Option<Nanos>,
 }
 
-impl<W: Workload> Model<W> {
-    /// A machine whose loop has not run yet.
-    pub fn new(world: World, workload: W, settings: Settings, timing: Timing) -> Self {
+impl<W: Workload, P: Policy> Model<W, P> {
+    /// A machine whose loop has not run yet. A `move_ns` other than the default counts as written.
+    pub fn new(world: World, workload: W, policy: P, settings: Settings, timing: Timing) -> Self {
+        let move_ns = settings.get(Knob::MoveNs);
         Self {
+            policy: Some(policy).into(),
+            move_price: (move_ns != Knob::MoveNs.spec().default).then_some(Nanos(move_ns.into())),
             words: world.words.clone(),
             world: world.into(),
             workload: workload.into(),
@@ -99,11 +107,12 @@ impl<W: Workload> Model<W> {
     }
 
     /// Runs the loop until the workload has had `us` more, or has ended. Shows `watch` each report.
-    pub fn run(&self, us: u64, mut watch: impl FnMut(&Self, &Cycle, &Report)) {
+    pub fn run(&self, us: u64, mut watch: impl FnMut(&Self, &Cycle<P>, &Report)) {
         self.until_us.set(self.ran_us.get().saturating_add(us));
         let mut cycle = self.cycle.take().unwrap_or_else(|| {
-            let Ok(mut cycle) = Cycle::new(self, Settings::default());
-            cycle.resume(self);
+            let policy = self.policy.take().expect("the loop is made once");
+            let Ok(mut cycle) = Cycle::new(self, Settings::default(), policy);
+            let Ok(()) = cycle.resume(self);
             cycle.into()
         });
         let Ok(mut report) = Report::new();
@@ -158,7 +167,7 @@ impl<W: Workload> Model<W> {
     }
 }
 
-impl<W: Workload> Memory for Model<W> {
+impl<W: Workload, P: Policy> Memory for Model<W, P> {
     type Shadow = Words;
     type Process = Owner;
     type Region<'a> = tables::Region<'a>;
@@ -212,12 +221,33 @@ impl<W: Workload> Memory for Model<W> {
         })
     }
 
+    fn geometry(&self) -> Option<&Geometry> {
+        None
+    }
+
+    fn now_us(&self) -> u64 {
+        self.ran_us() + self.work_us().iter().sum::<u64>()
+    }
+
+    fn pause(&self, us: u64) {
+        self.rest(self.now_us() + us);
+    }
+
+    fn on_sockets<T: Send>(
+        &self,
+        nodes: NodeSet,
+        work: impl Fn(&Self, Node) -> T + Sync,
+        collect: impl FnMut(T),
+    ) {
+        nodes.nodes().map(|node| work(self, node)).for_each(collect);
+    }
+
     fn distance(from: Node, to: Node) -> u32 {
         from.0.abs_diff(to.0).into()
     }
 }
 
-impl<W: Workload> Machine for Model<W> {
+impl<W: Workload, P: Policy> Machine for Model<W, P> {
     type Error = Stopped;
     type Mover<'a>
         = mover::Mover<'a>
@@ -253,20 +283,12 @@ impl<W: Workload> Machine for Model<W> {
         }
     }
 
-    fn geometry(&self) -> Option<&Geometry> {
-        None
-    }
-
     fn cache_pages(&self, _: &Settings) -> u64 {
         self.world.borrow().cache_pages
     }
 
     fn bandwidth(&self, _: Channel) -> Option<u64> {
         None
-    }
-
-    fn now_us(&self) -> u64 {
-        self.ran_us() + self.work_us().iter().sum::<u64>()
     }
 
     fn cpu_us(&self) -> u64 {
@@ -280,21 +302,12 @@ impl<W: Workload> Machine for Model<W> {
         {}
     }
 
-    fn pause(&self, us: u64) {
-        self.rest(self.now_us() + us);
+    fn price_move(&self, measured: Nanos) -> Nanos {
+        self.move_price.unwrap_or(measured)
     }
 
     fn count(&self, counter: Counter, amount: u64) {
         self.counters[counter as usize].set(self.counted(counter) + amount);
-    }
-
-    fn on_sockets<T: Send>(
-        &self,
-        nodes: NodeSet,
-        work: impl Fn(&Self, Node) -> T + Sync,
-        collect: impl FnMut(T),
-    ) {
-        nodes.nodes().map(|node| work(self, node)).for_each(collect);
     }
 
     fn round<T>(&self, _: &Settings, body: impl FnOnce() -> T) -> T {

@@ -34,7 +34,6 @@ impl Work {
     pub(super) const MOVE: u64 = 5_500;
     pub(super) const COPY: u64 = 1_800;
     pub(super) const DROP: u64 = 1_500;
-    pub(super) const REMAP: u64 = 60_000;
     pub(super) const SPLIT: u64 = 250_000;
 
     pub(super) fn scan(&self, instructions: u64, times: u64) {

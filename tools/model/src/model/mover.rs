@@ -4,11 +4,10 @@
 
 use super::{PageId, Work, World};
 use crate::migrate::destination::Reserves;
-use crate::migrate::hotness_list::{Fate, Marked};
-use crate::migrate::machine::{self, Refusal, Reshape, Way};
+use crate::migrate::machine::{self, Fate, Marked, Way};
 use crate::sysmon::marks;
 use crate::sysmon::memory::Kind;
-use crate::units::{Pfn, TABLE_PAGES};
+use crate::units::{Pfn, TenantId, TABLE_PAGES};
 use std::cell::RefCell;
 
 /// One round's mover.
@@ -31,17 +30,17 @@ impl World {
         let node = match way {
             Way::Promote(_) if self.fragmented && pages > 1 => return Fate::NoRoom,
             Way::Promote(node) => node,
-            Way::Demote(_) if marked.disposable && old.kind == Kind::File => {
-                self.free(first);
+            Way::Demote(_) if marked.tenant == TenantId::NOBODY && old.kind == Kind::File => {
+                (first..).take(pages).for_each(|id| self.free(id));
                 self.work.shift(Work::DROP);
-                self.work.dropped += 1;
-                return Fate::Moved;
+                self.work.dropped += pages as u64;
+                return Fate::Dropped;
             }
             Way::Demote(_) => self.slow_node(),
             Way::Recolour(_) | Way::Vacate(_) => return Fate::Stayed,
         };
         let Some(head) = self.nodes[usize::from(node.0)].take(pages) else { return Fate::NoRoom };
-        marks::moved(&*self.words, head, old.frame, pages);
+        marks::moved(&*self.words, head, old.frame, pages, || true);
         for (id, frame) in (first..).zip(head.0..head.0 + pages) {
             self.release(self.page(id));
             let page = &mut self.pages[id as usize];
@@ -66,19 +65,13 @@ impl machine::Mover for Mover<'_> {
         }
     }
 
-    fn reshape(&mut self, page: &Marked, how: Reshape) -> Result<(), Refusal> {
+    fn split(&mut self, page: &Marked) -> bool {
         let mut world = self.world.borrow_mut();
-        let first = world
-            .find(page)
-            .filter(|_| usize::from(page.pages) == TABLE_PAGES)
-            .ok_or(Refusal::Unfit)?;
-        match how {
-            _ if world.busy_for.contains(&how) => return Err(Refusal::Busy),
-            Reshape::Split => world.split(first),
-            _ => world.remap(first, how == Reshape::Fold),
-        }
-        world.work.shift(if how == Reshape::Split { Work::SPLIT } else { Work::REMAP });
-        Ok(())
+        let huge = usize::from(page.pages) == TABLE_PAGES && !world.splits_fail;
+        let Some(first) = world.find(page).filter(|_| huge) else { return false };
+        world.split(first);
+        world.work.shift(Work::SPLIT);
+        true
     }
 
     fn halted(&self) -> bool {

@@ -6,7 +6,6 @@ use super::frames::{Frames, Words};
 use super::tables::Table;
 use super::Work;
 use crate::abi::tenant::Tenant;
-use crate::migrate::machine::Reshape;
 use crate::sysmon::marks::{self, Use, Witness};
 use crate::sysmon::memory::{self, Access, Cached, Folio, Kind, Shadow};
 use crate::sysmon::page::PageState;
@@ -86,8 +85,8 @@ pub struct World {
     pub cache_pages: u64,
     /// Whether DRAM has no free huge frame, however much is free.
     pub fragmented: bool,
-    /// The changes for which all huge pages are too busy.
-    pub busy_for: Vec<Reshape>,
+    /// Whether all huge pages are too busy to be split.
+    pub splits_fail: bool,
     /// What the loop has done.
     pub work: Work,
     pub(super) tiers: Tiers,
@@ -127,7 +126,7 @@ impl World {
             tenants: vec![Tenant::default(); TenantId::COUNT],
             cache_pages: 2048,
             fragmented: false,
-            busy_for: Vec::new(),
+            splits_fail: false,
             work: Work::default(),
             tiers: Tiers { fast: NodeSet((1 << fast.len()) - 1), slow: NodeSet(1 << fast.len()) },
             words: Words::new(frames + MOST_TABLES).into(),
@@ -252,8 +251,8 @@ impl World {
         if !near && !self.create(id, 1, kind, self.slow_node()) {
             return false;
         }
-        if !near && tenant.is_some() {
-            self.words.marks.overflowed(self.page(id).frame, 1);
+        if let Some(tenant) = tenant.filter(|_| !near) {
+            self.words.marks.overflowed(tenant, self.page(id).frame, 1);
         }
         if kind != Kind::Anon {
             self.use_unmapped(id, owner, Access::None, Use::Cache);
@@ -319,6 +318,11 @@ impl World {
         let Some((index, slot)) = self.page(id).place else { return };
         self.split(id);
         self.pages[id as usize].place = None;
+        let table = &self.tables[index as usize];
+        let access = table.bits[usize::from(slot)].get();
+        if access != Access::None && self.page(id).kind != Kind::Anon {
+            self.use_unmapped(id, table.key.0, access, Use::Cache);
+        }
         let (frame, table) = (self.table_frame(index as usize), &mut self.tables[index as usize]);
         table.pages[usize::from(slot)] = None;
         table.bits[usize::from(slot)].take();
@@ -336,18 +340,15 @@ impl World {
             self.pages[first as usize..][..TABLE_PAGES]
                 .iter_mut()
                 .for_each(|page| page.large = false);
-            self.remap(first, false);
-        }
-    }
-
-    /// Maps a huge folio by one entry, or by many.
-    pub(super) fn remap(&mut self, first: PageId, huge: bool) {
-        let Some((index, _)) = self.page(first).place else { return };
-        let (frame, table) = (self.table_frame(index as usize), &mut self.tables[index as usize]);
-        if std::mem::replace(&mut table.huge, huge) != huge {
-            let any = table.bits.iter().map(std::cell::Cell::take).max();
-            table.bits[0].set(any.filter(|_| huge).unwrap_or_default());
-            marks::freed(&*self.words, frame, 1);
+            let Some((index, _)) = self.page(first).place else { return };
+            let (frame, table) =
+                (self.table_frame(index as usize), &mut self.tables[index as usize]);
+            if std::mem::take(&mut table.huge) {
+                // Each entry inherits the bits of the whole.
+                let bits = table.bits[0].get();
+                table.bits.iter().for_each(|entry| entry.set(bits));
+                marks::freed(&*self.words, frame, 1);
+            }
         }
     }
 
@@ -368,7 +369,8 @@ impl World {
     pub fn use_unmapped(&self, id: PageId, owner: u32, access: Access, how: Use) {
         if self.page(id).exists {
             let user = User(self, self.owner(owner).tenant);
-            self.words.marks.used(&*self.words, &user, self.folio(id).head, access, how);
+            let (head, page) = (self.folio(id).head, (id - self.extent(id).0) as usize);
+            self.words.marks.used(&*self.words, &user, (head, page..page + 1), access, how);
         }
     }
 }

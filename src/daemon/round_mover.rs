@@ -2,53 +2,61 @@
 
 //! Isolates the pages that a round has marked, and hands them to the mover.
 
-use super::live::Live;
-use super::zooms;
 use crate::abi::counters::Counter;
 use crate::abi::knobs::{Knob, Settings};
 use crate::buddy_color::binding::ColourSet;
 use crate::migrate::destination::Reserves;
 use crate::migrate::engine::Engine;
-use crate::migrate::hotness_list::{Fate, Marked};
-use crate::migrate::machine::{self, Refusal, Reshape, Way};
+use crate::migrate::machine::{self, Fate, Marked, Way};
 use crate::mover::placer::{Placer, Wish};
 use crate::mover::tally::{Skip, Tally};
 use crate::mover::{new_batch, outcome, visit_entries, Batch, Mover, Moving, Notes};
-use crate::sys::isolated::Isolated;
+use crate::state::Memos;
+use crate::sys::isolated::{self, Isolated};
 use crate::sys::migrate::Transfer;
 use crate::sys::space::Patience;
+use crate::sys::task::Task;
 use crate::sys::{cache, folio, node};
 use crate::sysmon::census::Census;
 use crate::sysmon::memory::{Cell, Entry, Folio, Shadow};
-use crate::sysmon::table::Reuse;
+use crate::sysmon::reuse::Reuse;
+use crate::sysmon::survey::Site;
 use crate::targets::Process;
-use crate::units::{Channel, NodeSet, Tiers};
+use crate::units::{Channel, NodeSet, TenantId, Tiers};
 use kernel::prelude::*;
 
+/// What ends a round early.
+pub(super) struct Halts<'a> {
+    /// The halts before the targets were last fetched.
+    pub(super) seen: u64,
+    /// kmemosd, which must not keep the machine from suspending.
+    pub(super) daemon: &'a Task,
+}
+
 /// One thread's moves in a round.
-pub(super) struct Shift<'a> {
-    live: &'a Live<'a>,
+pub(super) struct RoundMover<'a> {
+    memos: &'a Memos,
+    halts: Halts<'a>,
     processes: &'a [Process],
     tiers: Tiers,
     mover: Mover<'a>,
     tally: Tally,
-    fold_waits: u32,
 }
 
-impl<'a> Shift<'a> {
+impl<'a> RoundMover<'a> {
     pub(super) fn new(
-        live: &'a Live<'a>,
+        memos: &'a Memos,
+        halts: Halts<'a>,
         settings: &'a Settings,
         processes: &'a [Process],
         census: &Census,
         reserves: Reserves,
     ) -> Result<Self> {
-        let memos = live.memos;
         let engine = Engine::from_number(settings.get(Knob::Engine)).unwrap_or(Engine::Cpu);
         let placer = Placer::planned(memos, settings, census, reserves)?;
         let mover = Mover::new(memos, settings, processes, engine, Patience::Brief, placer)?;
         let (tiers, tally) = (memos.machine.tiers(), Tally::default());
-        Ok(Self { live, processes, tiers, mover, tally, fold_waits: zooms::ROUND_WAITS })
+        Ok(Self { memos, halts, processes, tiers, mover, tally })
     }
 
     /// Where `page` is to go, if it is still `folio` and may go there.
@@ -59,7 +67,7 @@ impl<'a> Shift<'a> {
         allowed: NodeSet,
         way: Way,
     ) -> Result<Notes, Skip> {
-        let memos = self.live.memos;
+        let memos = self.memos;
         let state = memos.shadow.cell(folio.head).map(Cell::page).ok_or(Skip::Unmovable)?;
         let from = self.tiers.channel(folio.node).ok_or(Skip::Policy)?;
         let (to, nodes) = match way {
@@ -67,12 +75,13 @@ impl<'a> Shift<'a> {
             Way::Demote(nodes) => (Channel::Slow, nodes.and(allowed)),
             Way::Recolour(_) | Way::Vacate(_) => (from, NodeSet::of(folio.node)),
         };
+        let confined = self.mover.placer.reserves.any();
         let wish = match (way, memos.machine.geometry()) {
             (_, Some(geometry)) if state.pins().colour => {
                 Wish::Exactly(geometry.colour(folio.head))
             }
             (Way::Recolour(banks), _) => Wish::Better(
-                if page.thrashing { Reuse::Thrashing } else { Reuse::Frequent },
+                if page.thrashing && confined { Reuse::Thrashing } else { Reuse::Frequent },
                 banks[to as usize],
             ),
             (Way::Vacate(slabs), Some(geometry)) => {
@@ -105,40 +114,53 @@ impl<'a> Shift<'a> {
         })
     }
 
-    /// `None` if the page was dropped instead.
-    fn take_cached(&self, page: &Marked, way: Way) -> Result<Option<(Isolated, Notes)>, Skip> {
+    fn take_cached(&self, page: &Marked, way: Way) -> Result<(Isolated, Notes), Skip> {
         let held = cache::folio_at(page.pfn).ok_or(Skip::Busy)?;
         let notes = self.route(page, held.folio(), held.allowed_nodes(), way)?;
         if notes.to == Channel::Slow && held.is_mapped() {
             return Err(Skip::Shared);
-        } else if notes.to == Channel::Slow && page.disposable && held.drop_if_clean() {
-            self.live.memos.stats.add(Counter::Dropped, notes.weight);
-            return Ok(None);
         }
-        Ok(Some((held.isolate().ok_or(Skip::Busy)?, notes)))
+        Ok((held.isolate().ok_or(Skip::Busy)?, notes))
+    }
+
+    /// Frees those `pages` of a `batch` that need not be kept, and takes them out of it.
+    #[inline(never)]
+    fn drop_disposable(&self, pages: &mut [Marked], batch: &mut Batch) {
+        let mut marked = pages.iter_mut();
+        let disposable = batch.iter_mut().filter_map(|transfer| {
+            let page = marked.find(|page| page.pfn == transfer.first())?;
+            let source = transfer.source()?;
+            let unwanted = page.tenant == TenantId::NOBODY && source.is_clean_cache();
+            (unwanted || source.is_given_up()).then(|| {
+                (page.fate, transfer.notes.weight) = (Fate::Dropped, 0);
+                transfer.take_source()
+            })?
+        });
+        let mut freed = isolated::reclaim(disposable);
+        self.memos.stats.add(Counter::Dropped, freed);
+        // Reclaim does not say which it has kept. Their marks do, in the next pass.
+        for page in pages.iter_mut().filter(|page| page.fate == Fate::Dropped) {
+            page.fate = if freed > 0 { Fate::Dropped } else { Fate::Stayed };
+            freed = freed.saturating_sub(page.pages.into());
+        }
     }
 
     #[inline(never)]
     fn isolate(&mut self, pages: &mut [Marked], way: Way) -> Result<Batch> {
         let (mut batch, mut tally) = (new_batch()?, Tally::default());
-        let mut add = |page: &mut Marked, taken| match taken {
+        let mut add = |page: &Marked, taken| match taken {
             // The batch has room for them all, so this cannot fail.
-            Ok(Some((source, notes))) => drop(batch.push(Transfer::new(source, notes), GFP_NOWAIT)),
-            Ok(None) => page.fate = Fate::Moved,
+            Ok((source, notes)) => drop(batch.push(Transfer::new(source, notes), GFP_NOWAIT)),
             Err(why) => tally.skip(why, page.pages.into()),
         };
         let place = |page: &Marked| (page.process, page.address);
         visit_entries(self.processes, pages, place, |page, entry| {
             let folio = entry.folio().ok_or(Skip::Busy);
             let notes = folio.and_then(|folio| self.route(page, folio, entry.allowed_nodes(), way));
-            add(
-                page,
-                notes.and_then(|notes| Ok(Some((entry.isolate().ok_or(Skip::Busy)?, notes)))),
-            );
+            add(page, notes.and_then(|notes| Ok((entry.isolate().ok_or(Skip::Busy)?, notes))));
         });
-        for page in pages.iter_mut().filter(|page| page.process == Marked::CACHE) {
-            let taken = self.take_cached(page, way);
-            add(page, taken);
+        for page in pages.iter().filter(|page| page.process == Site::CACHE) {
+            add(page, self.take_cached(page, way));
         }
         // We see only the targets' use of a page, so one that others map stays in DRAM.
         for transfer in batch.iter_mut().filter(|_| matches!(way, Way::Demote(_))) {
@@ -146,6 +168,9 @@ impl<'a> Shift<'a> {
                 transfer.give_up();
                 tally.skip(Skip::Shared, core::mem::take(&mut transfer.notes.weight));
             }
+        }
+        if let Way::Demote(_) = way {
+            self.drop_disposable(pages, &mut batch);
         }
         self.tally.add(&tally);
         Ok(batch)
@@ -164,6 +189,7 @@ impl<'a> Shift<'a> {
         for transfer in &batch {
             let Some(page) = pages.find(|page| page.pfn == transfer.first()) else { break };
             page.fate = match outcome(transfer) {
+                _ if page.fate == Fate::Dropped => continue,
                 Ok(()) => Fate::Moved,
                 Err(Skip::NoRoom) => Fate::NoRoom,
                 Err(_) => Fate::Stayed,
@@ -172,13 +198,13 @@ impl<'a> Shift<'a> {
             if page.fate == Fate::Moved && from != Some(to) {
                 let (promoted, demoted) =
                     if to == Channel::Fast { (weight, 0) } else { (0, weight) };
-                self.live.memos.targets.count_moves(page.tenant, promoted, demoted);
+                self.memos.targets.count_moves(page.tenant, promoted, demoted);
             }
         }
     }
 }
 
-impl machine::Mover for Shift<'_> {
+impl machine::Mover for RoundMover<'_> {
     fn shift(&mut self, first: (&mut [Marked], Way), second: (&mut [Marked], Way)) {
         let earlier = self.start(first.0, first.1);
         if let Some(moving) = self.start(second.0, second.1) {
@@ -189,19 +215,13 @@ impl machine::Mover for Shift<'_> {
         }
     }
 
-    fn reshape(&mut self, page: &Marked, how: Reshape) -> Result<(), Refusal> {
-        let space = &self.processes.get(page.process as usize).ok_or(Refusal::Unfit)?.space;
-        let result = match how {
-            _ if self.live.halted() => Err(EBUSY),
-            Reshape::Zoom => self.live.zooms.zoom(space, page.address, page.pfn),
-            Reshape::Fold => zooms::fold(space, page.address, page.pfn, &mut self.fold_waits),
-            Reshape::Split => space.split(page.address, page.pfn),
-        };
-        result.map_err(|error| if error == EBUSY { Refusal::Busy } else { Refusal::Unfit })
+    fn split(&mut self, page: &Marked) -> bool {
+        let process = self.processes.get(page.process as usize);
+        process.is_some_and(|process| process.space.split(page.address, page.pfn).is_ok())
     }
 
     fn halted(&self) -> bool {
-        self.live.halted()
+        self.memos.control.halts() != self.halts.seen || self.halts.daemon.get().is_freezing()
     }
 
     fn reserves(&mut self) -> &mut Reserves {
@@ -213,7 +233,7 @@ impl machine::Mover for Shift<'_> {
     }
 }
 
-impl Drop for Shift<'_> {
+impl Drop for RoundMover<'_> {
     fn drop(&mut self) {
         // A page that was just faulted in or moved can wait in a per-CPU batch for ever. Other CPUs
         // are disturbed only once such pages are most of what is left to move.
@@ -225,6 +245,6 @@ impl Drop for Shift<'_> {
         if self.tally.moved() > 0 {
             node::with_memory().nodes().for_each(node::drain_local);
         }
-        self.tally.publish_skips(&self.live.memos.stats);
+        self.tally.publish_skips(&self.memos.stats);
     }
 }

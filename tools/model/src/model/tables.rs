@@ -103,8 +103,9 @@ impl memory::Table for Region<'_> {
         self.table.accessed.set(false);
     }
 
-    fn set_accessed(&self) {
-        self.table.accessed.set(true);
+    /// Each GiB of addresses is a mapping.
+    fn mapping(&self) -> usize {
+        self.address / (TABLE_PAGES * REGION_SIZE)
     }
 }
 
@@ -149,8 +150,8 @@ impl memory::Entry for Entry<'_> {
         (folio.pages == 1 && !folio.pinned).then_some((folio.node, folio.kind == Kind::Anon))
     }
 
-    fn harvest_if_plain(&self) -> Option<Node> {
-        self.base_page().map(|(node, _)| node).inspect(|_| self.harvest())
+    fn harvest_if_plain(&self) -> bool {
+        self.base_page().inspect(|_| self.harvest()).is_some()
     }
 
     fn allowed_nodes(&self) -> NodeSet {

@@ -10,6 +10,8 @@
 pub mod abi;
 #[path = "../../../buddy_color/mod.rs"]
 pub mod buddy_color;
+#[path = "../../../src/cost.rs"]
+pub mod cost;
 #[path = "../../../src/list.rs"]
 pub mod list;
 #[path = "../../../migrate/mod.rs"]

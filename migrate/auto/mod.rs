@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The policy `auto`: a page moves when it is expected to save more than the move costs.
+//!
+//! 1. A page's *rate* is what it loses each second on the slow tier, by what its cohort went on to use.
+//! 2. Use is expected to last about as long as it has lasted, so a page is expected to lose again what
+//!    it has lost already: its credit. The predictor doubles that for WD_Freq_L, and again for
+//!    WD_Freq_H. A page's first pass in use is no trend, and does not count.
+//! 3. If a tenant's moves have saved less than its scans and moves have cost, all that it expects
+//!    shrinks in proportion, and so does its claim on the next pass (`accounts`).
+//! 4. The highest rate goes first. A page takes a free frame if its saving exceeds a promotion. It takes
+//!    the frame of the page with the lowest rate, if its saving exceeds both moves after what that
+//!    victim loses meanwhile, which `swap_gain_percent` raises.
+//! 5. Huge pages that are in the way are measured and split (`huge`), and frames are freed for the pages
+//!    that will be born next (`births`).
+//!
+//! Known gaps: bits show neither lines nor cache hits, so every touch has one price. A program that
+//! changes its ways as soon as they have cost a move gains nothing, and loses a move until step 3 acts.
+
+mod accounts;
+mod births;
+mod huge;
+
+use super::auction::Auction;
+use super::policy::{Facts, Plan, Policy};
+use crate::abi::knobs::Knob;
+use crate::cost::{Nanos, Rate};
+use crate::heap::NoMemory;
+use crate::sysmon::class::Past;
+use crate::sysmon::survey::Lot;
+use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, OPTIMISM};
+use crate::units::{Channel, TenantId};
+use accounts::Accounts;
+use births::Births;
+use huge::Densities;
+
+/// What it remembers from pass to pass.
+pub struct Auto {
+    accounts: Accounts,
+    births: Births,
+}
+
+/// What DRAM is worth to each page of a lot on the slow tier.
+#[derive(Clone, Copy)]
+struct Bid {
+    rate: Rate,
+    /// The rate that it has shown for long enough to displace a page in use.
+    proven: Rate,
+    saving: Nanos,
+}
+
+/// Puts a price on lots.
+struct Valuer<'a> {
+    facts: &'a Facts<'a>,
+    accounts: &'a Accounts,
+    densities: &'a Densities,
+}
+
+impl Valuer<'_> {
+    fn priority_percent(&self, tenant: TenantId) -> u64 {
+        self.facts.tenants.get(tenant.index()).map_or(100, |limits| limits.priority.into())
+    }
+
+    /// What a victim would lose. Its credit and its cohort are two witnesses, and the one that speaks
+    /// against a move is believed.
+    fn loss(&self, victim: &Lot) -> Rate {
+        let rate = victim.most_rate.max(victim.costs().credit.per(self.facts.survey.span_ms));
+        self.densities.at_most(victim, rate) * self.priority_percent(victim.class.tenant()) / 100
+    }
+
+    /// For a page at this `rate` that has lost `credit`.
+    fn bid_at(&self, lot: &Lot, rate: Rate, credit: Nanos) -> Bid {
+        let (tenant, span_ms) = (lot.class.tenant(), self.facts.survey.span_ms);
+        let weigh = |rate| self.densities.at_least(lot, rate) * self.priority_percent(tenant) / 100;
+        let lasting =
+            (rate.over(span_ms).min(credit) + rate.over(LASTING_MS)).min(credit * OPTIMISM);
+        let lost = Nanos(weigh(Rate(lasting.0)).0);
+        let earlier = if lot.class.past() == Past::New { credit } else { lot.costs().earlier };
+        let factor = HORIZON_FACTORS[lot.class.future() as usize];
+        Bid {
+            rate: weigh(rate),
+            proven: weigh(rate.min(earlier.per(span_ms))),
+            saving: lost * factor * self.accounts.bid_percent(tenant) / 100,
+        }
+    }
+
+    fn bid(&self, lot: &Lot) -> Option<Bid> {
+        let trend = lot.class.has_credit() && lot.class.past() >= Past::New;
+        trend.then(|| self.bid_at(lot, lot.least_rate, lot.costs().credit))
+    }
+
+    /// What `bid` of `lot` saves beyond the cost of a free frame, or of that of a `victim`.
+    fn gain(&self, lot: &Lot, bid: Bid, victim: Option<&Lot>) -> Nanos {
+        let prices = &self.facts.prices;
+        let gain = bid.saving - prices.promotion(lot.class.shape());
+        let Some(victim) = victim else { return gain };
+        let margin_percent = 100 + u64::from(self.facts.settings.get(Knob::SwapGainPercent));
+        let loss = self.loss(victim) * margin_percent / 100;
+        // The victim loses for as long as the bid saves.
+        let rate = if victim.class.has_credit() { bid.proven } else { bid.rate };
+        gain - prices.demotion(victim.class.shape()) - loss.over(bid.saving.ms_at(rate))
+    }
+
+    fn takes(&self, lot: &Lot, victim: Option<&Lot>) -> bool {
+        let repays = self.bid(lot).is_some_and(|bid| self.gain(lot, bid, victim) > Nanos(0));
+        repays && (victim.is_none() || self.densities.may_evict_for(lot))
+    }
+
+    /// What the pages lose that stay on the slow tier for now, but would repay a move if their use lasted.
+    fn stake(&self, auction: &Auction<'_>) -> Rate {
+        let waiting = auction.left().filter(|(_, lot, _)| lot.class.channel() == Channel::Slow);
+        let stakes = waiting.map(|(_, lot, pages)| {
+            let known = matches!(lot.class.past(), Past::Used(..));
+            let rate = if known { lot.least_rate } else { lot.costs().fresh };
+            let bid = self.bid_at(lot, rate, rate.over(MEMORY_MS));
+            let bid =
+                Bid { proven: bid.rate, saving: bid.saving.max(bid.rate.over(MEMORY_MS)), ..bid };
+            let repays = |lot: &Lot, victim: Option<&Lot>| self.gain(lot, bid, victim) > Nanos(0);
+            // A pass that has not ranked all of DRAM may have missed the victim.
+            let hopeful = auction.could_serve(lot, repays)
+                || (!self.facts.pass.deep && repays(lot, Some(&Lot::default())));
+            let trust_percent = self.accounts.trust_percent(lot.class.tenant());
+            bid.rate * if hopeful { pages * trust_percent } else { 0 } / 100
+        });
+        stakes.sum()
+    }
+}
+
+impl Auto {
+    /// One that has planned nothing yet.
+    pub fn new() -> Result<Self, NoMemory> {
+        Ok(Self { accounts: Accounts::new()?, births: Births::new()? })
+    }
+}
+
+impl Policy for Auto {
+    fn plan(&mut self, facts: &Facts<'_>) -> Result<Plan, NoMemory> {
+        self.accounts.update(facts);
+        let densities = &Densities::new(facts)?;
+        let valuer = Valuer { facts, accounts: &self.accounts, densities };
+        let mut auction = Auction::new(facts, |victim| valuer.loss(victim))?;
+        self.births.keep_frames(facts, &mut auction);
+        auction.promote(
+            |lot| valuer.bid(lot).map(|bid| bid.rate),
+            |lot, victim| valuer.takes(lot, victim),
+        )?;
+        let stake = valuer.stake(&auction)
+            + densities.split(&valuer, &mut auction)?
+            + self.births.make_room(&valuer, &mut auction)?;
+        let plan = auction.finish()?;
+        Ok(Plan {
+            stake,
+            deep: plan.deep || densities.has_huge_bids(facts),
+            alertness_percent: self.accounts.overall_percent(),
+            ..plan
+        })
+    }
+}

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Closes page cache. No page table need map it, so it is found by its frames.
+
+use super::{Closer, Page, Sheet};
+use crate::heap::{filled, Array, NoMemory};
+use crate::sysmon::class::Shape;
+use crate::sysmon::memory::{Cached, Folio, Kind, Memory, Process, Shadow};
+use crate::sysmon::page::{Age, PageState, Tag};
+use crate::sysmon::survey::Site;
+use crate::sysmon::table::TableState;
+use crate::units::{Channel, Home, Node, NodeSet, Pfn, TenantId, PAGE_SHIFT, TABLE_PAGES};
+
+/// By tenant, if it has processes: where all of them allow their pages.
+pub(in crate::sysmon) struct Owners(Array<Option<NodeSet>>);
+
+impl Owners {
+    pub(in crate::sysmon) fn new(processes: &[impl Process]) -> Result<Self, NoMemory> {
+        let mut owners = filled(None::<NodeSet>, TenantId::COUNT)?;
+        for process in processes {
+            if let Some(nodes) = owners.get_mut(process.tenant().index()) {
+                *nodes = Some(nodes.unwrap_or(NodeSet::ALL).and(process.allowed_nodes()));
+            }
+        }
+        Ok(Self(owners))
+    }
+
+    /// A tenant without processes is nobody.
+    fn resolve(&self, tenant: TenantId) -> (TenantId, NodeSet) {
+        let nodes = self.0.get(tenant.index()).copied().flatten();
+        nodes.map_or((TenantId::NOBODY, NodeSet::ALL), |nodes| (tenant, nodes))
+    }
+}
+
+impl<M: Memory> Closer<'_, M> {
+    /// Closes the page cache on `node` that no process's tables have closed. The hooks' short window
+    /// began at `sampled_us`.
+    #[inline(never)]
+    pub(in crate::sysmon) fn page_cache(&mut self, owners: &Owners, node: Node, sampled_us: u64) {
+        let (memory, closing) = (self.memory, self.closing);
+        let seeking = closing.pass.seeking && closing.pass.tiers.fast.contains(node);
+        memory.blocks(NodeSet::of(node), |first| {
+            let Some(state) = memory.shadow().block(first).map(|cell| cell.table()) else { return };
+            if !(seeking || state.is_claimed()) || !closing.pass.covers(first.0 << PAGE_SHIFT) {
+                return;
+            }
+            self.survey.prepare();
+            let (site, search) =
+                (Site { process: Site::CACHE, first: first.0 }, seeking && !state.is_searched());
+            let (owner, _) = owners.resolve(state.owner());
+            if search || owner != state.owner() || !self.skips(site, state, owner) {
+                let short_us = memory.now_us().saturating_sub(sampled_us);
+                self.block(&mut closing.sheet(site, state, short_us), owners, node, search);
+            }
+        });
+    }
+
+    /// With `search`, it also looks at the frames that no hook has told of.
+    #[inline(never)]
+    fn block(&mut self, sheet: &mut Sheet<'_>, owners: &Owners, node: Node, search: bool) {
+        let (memory, first) = (self.memory, Pfn(sheet.site.first));
+        let (mut claimed, mut sole_owner) = (false, None);
+        for (slot, cell) in memory.shadow().cells(first, TABLE_PAGES).iter().enumerate() {
+            let (seen, head) = (cell.page(), Pfn(first.0 + slot));
+            let owner = match seen.tag() {
+                Tag::Owner(_) if Some(seen.last_pass()) == sheet.closed_stamp => continue,
+                Tag::Owner(TenantId::NOBODY) if !self.closing.pass.seeking => {
+                    sheet.active = true;
+                    continue;
+                }
+                Tag::Owner(owner) => owner,
+                Tag::None if search && seen.age() == Age::Unseen => TenantId::NOBODY,
+                _ => continue,
+            };
+            if let Some(state) = self.repeat(sheet, seen, slot) {
+                cell.replace_page(seen, state);
+                continue;
+            }
+            let stuck = seen.is_marked();
+            let plain = !stuck && ((seen.is_plain() && !sheet.forgiving) || memory.is_loose(head));
+            let folio = Folio { head, pages: 1, node, kind: Kind::File, ..Folio::default() };
+            let loose = Cached { folio, mapped: false, allowed: NodeSet::ALL };
+            // Its memory policy is looked up only once it has failed to move.
+            let Some(cached) = (if plain { Some(loose) } else { memory.cached(head, stuck) })
+            else {
+                // A folio that has just joined or moved waits to join the LRU.
+                sheet.active |= seen.age() == Age::New || seen.active();
+                claimed |= seen.is_managed() && sheet.active;
+                continue;
+            };
+            let (tenant, allowed) = owners.resolve(owner);
+            let tallied = seen.armed().tagged(Tag::Owner(tenant)).plain(plain);
+            let (page, state) = self.cached_page(sheet, &cached, (tenant, allowed), tallied);
+            claimed |= tenant != TenantId::NOBODY;
+            if sole_owner.replace(tenant).is_some_and(|last| last != tenant) {
+                sheet.active = true;
+            }
+            // A mapped one that is idle counts with its page table, which is quiet.
+            if !cell.replace_page(seen, state) || (cached.mapped && page.closed.state.faded()) {
+                sheet.active |= !cached.mapped;
+                continue;
+            }
+            let candidates = self.enter_folio(sheet, &page, &cached.folio, slot);
+            if plain && seen.is_plain() && seen.is_unused() {
+                self.begin_run(sheet, seen, &page, candidates);
+            }
+        }
+        self.end_runs(sheet);
+        if let Some(cell) = memory.shadow().block(first) {
+            // The hooks may have used it meanwhile.
+            let now: TableState = cell.table();
+            let state = sheet.closed(self.closing, now, false);
+            let state = state.claimed(claimed || (now.is_claimed() && now.is_used()));
+            let owner = sole_owner.unwrap_or(TenantId::NOBODY);
+            cell.set_table(state.owned(search || now.is_searched(), owner));
+        }
+    }
+
+    /// Also returns the state of its first page.
+    #[inline(always)]
+    fn cached_page(
+        &self,
+        sheet: &Sheet<'_>,
+        cached: &Cached,
+        (tenant, allowed): (TenantId, NodeSet),
+        tallied: PageState,
+    ) -> (Page, PageState) {
+        let (closing, folio, pass) = (self.closing, &cached.folio, self.closing.pass);
+        let allowed = cached.allowed.and(allowed);
+        let place = pass.place(M::distance, Home::at(folio.node), folio, allowed, tallied);
+        let in_dram = place.channel == Some(Channel::Fast);
+        let stuck = in_dram && sheet.is_stuck(tallied);
+        let head = closing.close(sheet, tallied.marked(stuck || cached.allowed != NodeSet::ALL));
+        let closed = match folio.pages {
+            1 => head,
+            pages => {
+                let cells = self.memory.shadow().cells(folio.head, pages as usize);
+                closing.close_large(sheet, head, cells.get(1..).unwrap_or_default())
+            }
+        };
+        // Whoever maps it may use it unseen. What is nobody's only ever makes way, and only if it is idle.
+        let withheld = match tenant {
+            TenantId::NOBODY => !in_dram || !pass.seeking || closed.state.has_credit(),
+            _ => false,
+        };
+        let place = place.withheld(withheld || stuck || (in_dram && cached.mapped));
+        (Page { closed, place, tenant, shape: Shape::Fine }, head.state)
+    }
+}
