@@ -47,7 +47,7 @@ macro_rules! quantity {
             type Output = Self;
             #[inline(always)]
             fn div(self, parts: u64) -> Self {
-                Self(self.0 / parts.max(1))
+                Self(self.0.checked_div(parts).unwrap_or(self.0))
             }
         }
 

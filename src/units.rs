@@ -178,7 +178,7 @@ impl Arena {
 }
 
 /// Where a process runs.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Home {
     /// The node on which its threads have lately had the most CPU time.
     pub socket: Node,

@@ -115,28 +115,34 @@ impl Census {
         }
     }
 
-    /// Counts the frame of an active page by bank and slab. It has a `reuse` if it may change colour.
+    /// Counts the frame of an active page by bank and slab.
     #[inline(always)]
-    pub fn locate(
-        &mut self,
-        geometry: &Geometry,
-        pfn: Pfn,
-        channel: Channel,
-        hot: bool,
-        reuse: Option<Reuse>,
-    ) {
-        let (channel, colour) = (&mut self.channels[channel as usize], geometry.colour(pfn));
+    pub fn locate(&mut self, geometry: &Geometry, pfn: Pfn, page: &Located) {
+        let (channel, colour) = (&mut self.channels[page.channel as usize], geometry.colour(pfn));
         let (slab, bank) = (geometry.slab(colour).index(), geometry.bank(colour).index());
         self.cache_freq[slab] += 1;
         channel.bank_freq[bank] += 1;
-        channel.bank_hot[bank] += u32::from(hot);
-        channel.bank_movable[bank] += u32::from(hot && reuse.is_some());
-        match reuse {
+        if page.hot {
+            channel.bank_hot[bank] += 1;
+            channel.bank_movable[bank] += u32::from(page.reuse.is_some());
+        }
+        match page.reuse {
             Some(Reuse::Thrashing) => channel.slab_thrashing[slab] += 1,
-            Some(_) => self.slab_frequent[slab] += u32::from(hot),
-            None => {}
+            Some(_) if page.hot => self.slab_frequent[slab] += 1,
+            _ => {}
         }
     }
+}
+
+/// What a census tells active pages apart by, besides their frames.
+#[derive(Clone, Copy)]
+pub struct Located {
+    /// Where it is.
+    pub channel: Channel,
+    /// Whether most samples saw it accessed.
+    pub hot: bool,
+    /// Its class, if it may change colour.
+    pub reuse: Option<Reuse>,
 }
 
 /// The mean of `counts`, rounded up.

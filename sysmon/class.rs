@@ -3,7 +3,7 @@
 //! All that a policy can tell pages apart by.
 
 use super::predictor::Future;
-use super::word::Field;
+use super::word::{hashed, Field};
 use crate::cost::Nanos;
 use crate::units::{Arena, Channel, TenantId};
 
@@ -70,7 +70,7 @@ pub struct MappingId(u8);
 impl MappingId {
     /// For the mapping that starts at `address`, in the address space with this `root`.
     pub fn of(root: usize, address: usize) -> Self {
-        Self((((root ^ address) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8)
+        Self(hashed((root ^ address) as u64, u8::BITS) as u8)
     }
 }
 
@@ -179,6 +179,6 @@ impl Class {
     /// One of 2^`bits` slots, for a hash table.
     #[inline(always)]
     pub(super) fn slot(self, bits: u32) -> usize {
-        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - bits)) as usize
+        hashed(self.0, bits)
     }
 }

@@ -2,7 +2,7 @@
 
 //! A page's shadow word: its past use, and its tally of the pass under way.
 
-use super::word::Field;
+use super::word::{hashed, Field};
 use crate::units::{Node, TenantId};
 
 const HISTORY: Field = Field::first(8);
@@ -38,9 +38,9 @@ pub enum Access {
     #[default]
     None,
     /// Accessed, and not dirty.
-    Read,
+    Read = 0b01,
     /// Dirty.
-    Write,
+    Write = 0b11,
 }
 
 /// Names a recent sample or pass, so that it counts a page once, by however many ways it reaches it.
@@ -152,11 +152,10 @@ impl PageState {
     #[inline(always)]
     pub fn hits(self) -> [u32; 2] {
         let short = SHORT.get(self.0);
-        [TOUCHED.get(self.0) + short.min(1), WRITES.get(self.0) + short / 2]
+        [TOUCHED.get(self.0) + short % 2, WRITES.get(self.0) + short / 2]
     }
 
     /// Whether it has neither credit nor an access in this pass.
-    #[inline(always)]
     pub fn is_unused(self) -> bool {
         self.0 & (TALLY | TOUCH_CREDIT.mask()) == 0
     }
@@ -180,8 +179,15 @@ impl PageState {
     /// How lately the page was used.
     #[inline(always)]
     pub fn age(self) -> Age {
-        use Age::*;
-        [Unseen, New, Hot, Warm, Cold, Ticked, Idle, Idle][AGE.get(self.0) as usize]
+        match AGE.get(self.0) {
+            0 => Age::Unseen,
+            1 => Age::New,
+            2 => Age::Hot,
+            3 => Age::Warm,
+            4 => Age::Cold,
+            5 => Age::Ticked,
+            _ => Age::Idle,
+        }
     }
 
     /// The class that the last pass gave it.
@@ -229,10 +235,19 @@ impl PageState {
         self.with(PLAIN, plain && self.tag() != Tag::None)
     }
 
-    /// One of 2^`bits` slots, for tables that remember a few states.
+    /// The same for a page that has been found to be anonymous and on `node`, unless it has a tag.
     #[inline(always)]
-    pub fn slot(self, bits: u32) -> usize {
-        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - bits)) as usize
+    pub fn plain_on(self, node: Node) -> Self {
+        match TAG.get(self.0) == 0 && node.0 < Tag::NODES.into() {
+            true => Self(self.0 | PLAIN.mask() | TAG.of(u32::from(Tag::ANON) + u32::from(node.0))),
+            false => self,
+        }
+    }
+
+    /// One of 2^`bits` slots, for a hash table that is keyed by it and by `salt`.
+    #[inline(always)]
+    pub fn slot(self, salt: u64, bits: u32) -> usize {
+        hashed(self.0 ^ salt, bits)
     }
 
     /// What else is known of it.
@@ -315,24 +330,24 @@ impl PageState {
     /// date from before we watched.
     #[inline(always)]
     pub fn sampled(self, stamp: Stamp, access: Access) -> Self {
+        let stamped = self.0 & !(SAMPLE.mask() | SAMPLE_WROTE.mask()) | SAMPLE.of(stamp.0.into());
         if self.age() == Age::Unseen {
-            return self.armed().with(SAMPLE, stamp.0).with(SAMPLE_WROTE, true);
+            return Self(stamped | AGE.of(Age::New as u32) | SAMPLE_WROTE.mask());
         } else if self.has_counted(stamp, access) {
             return self;
         }
-        let one_more = |field: Field, seen: bool| {
-            u64::from(seen && field.get(self.0) < field.max()) << field.shift
-        };
-        let wrote = access == Access::Write;
-        Self(self.0 + one_more(TOUCHED, self.last_sample() != stamp) + one_more(WRITES, wrote))
-            .with(SAMPLE, stamp.0)
-            .with(SAMPLE_WROTE, wrote)
+        let one_more = |field: Field| if !self.0 & field.mask() != 0 { field.of(1) } else { 0 };
+        let touched = if self.last_sample() == stamp { 0 } else { one_more(TOUCHED) };
+        Self(match access {
+            Access::Write => stamped + touched + one_more(WRITES) + SAMPLE_WROTE.mask(),
+            _ => stamped + touched,
+        })
     }
 
     /// Adds what the short window saw.
     #[inline(always)]
     pub fn peeked(self, access: Access) -> Self {
-        self.with(SHORT, SHORT.get(self.0).max(access as u32))
+        Self(self.0 | SHORT.of(access as u32))
     }
 
     /// Forgets the pass under way.

@@ -123,6 +123,15 @@ pub struct Place {
 }
 
 impl Place {
+    /// The arena that it can leave or enter.
+    #[inline(always)]
+    pub fn arena(self) -> Option<Arena> {
+        match self.freedom {
+            Freedom::Via(arena) => Some(arena),
+            _ => None,
+        }
+    }
+
     /// The same, but if `withhold` it stays where it is.
     #[inline(always)]
     pub fn withheld(self, withhold: bool) -> Self {

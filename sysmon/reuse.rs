@@ -9,7 +9,6 @@
 use super::page::{Age, PageState};
 use super::table::{TableState, COMMON};
 use super::word::Field;
-use crate::units::PAGE_SIZE;
 
 const RAGGED: Field = COMMON.after(1);
 const ORDER: Field = RAGGED.after(3);
@@ -66,16 +65,17 @@ pub struct Runs {
     /// The pages.
     pub pages: u32,
     runs: u32,
-    next: usize,
+    /// The slot that would prolong the last run, counted from 1.
+    next: u32,
 }
 
 impl Runs {
-    /// Adds a page above the others.
+    /// Adds the page at `slot`, above the others.
     #[inline(always)]
-    pub fn add(&mut self, address: usize) {
+    pub fn add(&mut self, slot: usize) {
         self.pages += 1;
-        self.runs += u32::from(address != self.next);
-        self.next = address + PAGE_SIZE;
+        self.runs += u32::from(slot as u32 + 1 != self.next);
+        self.next = slot as u32 + 2;
     }
 }
 

@@ -18,8 +18,14 @@ pub(super) fn harvest(cell: &Cell, stamp: Stamp, entry: impl Entry) -> bool {
         return false;
     }
     let state = cell.page();
-    cell.set_page(state.sampled(stamp, entry.access()));
-    state.age() != Age::Unseen
+    if state.age() != Age::Unseen {
+        cell.set_page(state.sampled(stamp, entry.access()));
+        return true;
+    }
+    // Its folio is in the CPU's cache now, and will not be when the pass ends.
+    let armed = state.sampled(stamp, entry.access());
+    cell.set_page(if let Some((node, true)) = entry.base_page() { armed.plain_on(node) } else { armed });
+    false
 }
 
 #[inline(never)]
@@ -41,7 +47,7 @@ pub(super) fn sample(shadow: &impl Shadow, pass: &Pass, stamp: Stamp, region: im
     table.clear_accessed();
     let (mut found, mut used, mut cursor) = (Runs::default(), false, Cursor::new(shadow));
     for entry in table.entries(0..TABLE_PAGES, true) {
-        found.add(entry.address());
+        found.add(entry.slot());
         used |= cursor.cell(entry.pfn()).is_some_and(|own| harvest(own, stamp, entry));
     }
     // If reclaim has taken the entries' bits, its hook has put them in the pages' tallies.

@@ -6,7 +6,7 @@
 //! The last sample goes in parts. Each part is sampled, left alone for the *short window*, and then
 //! closed. So that window stays short however long a whole walk takes.
 
-use super::close::{Closer, Closing, Owners};
+use super::close::{Closer, Closing, Memo, Owners};
 use super::marks::Marks;
 use super::memory::{Cell, Memory, Process, Region, Shadow};
 use super::page::Stamp;
@@ -160,6 +160,7 @@ pub struct Scanner {
     /// By tenant, the hooks' count of births at the last pass.
     births: Array<u64>,
     futures: Array<Future>,
+    memo: Memo,
 }
 
 impl Scanner {
@@ -168,7 +169,7 @@ impl Scanner {
         let mut births = filled(0, TenantId::COUNT)?;
         births.iter_mut().zip(marks.births()).for_each(|(seen, births)| *seen = births);
         let (samples_us, futures) = (List::new(0)?, filled(Future::UnWd, 256)?);
-        Ok(Self { samples_us, closed_us: None, span_ms: 0, accessed: 0, births, futures })
+        Ok(Self { samples_us, closed_us: None, span_ms: 0, accessed: 0, births, futures, memo: Memo::new()? })
     }
 
     /// Begins a pass, whose verdicts are those of `predictor`.
@@ -233,12 +234,12 @@ impl Scanner {
         };
         let part_pages = LEAST_PART_PAGES.max(self.accessed / MOST_PARTS);
         let sockets = sockets_of(scene.processes);
-        self.accessed = share_out(memory, &closing, sockets, survey, |closer, socket| {
+        self.accessed = share_out(memory, &closing, sockets, (survey, &mut self.memo), |closer, socket| {
             scene.close_socket(closer, socket, part_pages)
         })?;
         let (tiers, owners) = (scene.pass.tiers, Owners::new(scene.processes)?);
         let closers = NodeSet(sockets.0 | tiers.fast.0);
-        share_out(memory, &closing, closers, survey, |closer, socket| {
+        share_out(memory, &closing, closers, (survey, &mut self.memo), |closer, socket| {
             let nodes =
                 tiers.all().filter(|node| closers.nearest(node, M::distance) == Some(socket));
             nodes.nodes().for_each(|node| closer.page_cache(&owners, node, now_us));
@@ -269,17 +270,22 @@ fn share_out<M: Memory>(
     memory: &M,
     closing: &Closing<'_>,
     sockets: NodeSet,
-    survey: &mut Survey,
+    (survey, memo): (&mut Survey, &mut Memo),
     part: impl Fn(&mut Closer<'_, M>, Node) -> u64 + Sync,
 ) -> Result<u64, NoMemory> {
+    let run = |mut closer: Closer<'_, M>, socket| {
+        let count = part(&mut closer, socket);
+        closer.finish();
+        count
+    };
     if !sockets.has_many() {
-        let closer = &mut Closer { memory, closing, survey };
-        return Ok(sockets.nodes().map(|socket| part(closer, socket)).sum());
+        let socket = sockets.nodes().next();
+        return Ok(socket.map_or(0, |socket| run(Closer { memory, closing, survey, memo }, socket)));
     }
     let mut sum = Ok(0);
     let on_socket = |memory: &M, socket| {
-        let mut survey = Survey::new()?;
-        let count = part(&mut Closer { memory, closing, survey: &mut survey }, socket);
+        let (mut survey, memo) = (Survey::new()?, &mut Memo::new()?);
+        let count = run(Closer { memory, closing, survey: &mut survey, memo }, socket);
         Ok((survey, count))
     };
     memory.on_sockets(sockets, on_socket, |own: Result<_, NoMemory>| {

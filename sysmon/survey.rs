@@ -63,6 +63,20 @@ pub struct Costs {
     pub fresh: Rate,
 }
 
+impl Costs {
+    /// Adds `other` for each of so many `pages`.
+    pub(super) fn add(&mut self, other: &Self, pages: u64) {
+        self.earlier += other.earlier * pages;
+        self.credit += other.credit * pages;
+        self.fresh += other.fresh * pages;
+    }
+
+    /// The mean, if this is the sum over so many `pages`.
+    pub(super) fn mean(&self, pages: u64) -> Self {
+        Self { earlier: self.earlier / pages, credit: self.credit / pages, fresh: self.fresh / pages }
+    }
+}
+
 /// The pages of one class.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lot {
@@ -90,8 +104,7 @@ pub struct Lot {
 impl Lot {
     /// The mean over its pages.
     pub fn costs(&self) -> Costs {
-        let (Costs { earlier, credit, fresh }, pages) = (self.sums, self.pages);
-        Costs { earlier: earlier / pages, credit: credit / pages, fresh: fresh / pages }
+        self.sums.mean(self.pages)
     }
 
     /// The mean heat of its pages, in sixteenths.
@@ -197,45 +210,39 @@ impl Survey {
         let _ = (self.lots.reserve(TABLE_CLASSES), self.candidates.reserve(TABLE_CLASSES));
     }
 
+    /// The number of the lot of `class`, unless there is no room for a new one.
     #[inline(always)]
-    fn lot_of(&mut self, class: Class) -> Option<usize> {
+    pub(super) fn lot_of(&mut self, class: Class) -> Option<u32> {
         let head = &mut self.index[class.slot(INDEX_BITS)];
         let mut next = *head;
         while let Some(at) = next {
             let lot = self.lots.get(at as usize)?;
             if lot.class == class {
-                return Some(at as usize);
+                return Some(at);
             }
             next = lot.chained;
         }
-        let at = self.lots.len();
-        self.lots.push(Lot { class, chained: *head, ..Lot::default() }).then(|| {
-            *head = Some(at as u32);
-            at
-        })
+        let at = self.lots.len() as u32;
+        self.lots.push(Lot { class, chained: *head, ..Lot::default() }).then(|| *head.insert(at))
     }
 
-    /// Adds so many `pages` at `site`, each with these `costs` and this `heat`. Returns the candidates
-    /// among which their slots are to be noted.
-    #[inline(always)]
-    pub(super) fn add(
-        &mut self,
-        class: Class,
-        site: Site,
-        pages: u32,
-        (costs, heat): (&Costs, u32),
-    ) -> Option<usize> {
-        let at = self.lot_of(class)?;
-        let (lot, count) = (&mut self.lots[at], u64::from(pages));
-        lot.pages += count;
-        if class.has_credit() {
-            lot.sums.earlier += costs.earlier * count;
-            lot.sums.credit += costs.credit * count;
-            lot.sums.fresh += costs.fresh * count;
-            lot.heat += u64::from(heat) * count;
-            let fresh_us = (costs.fresh * count).0 / 1000;
-            lot.squares = lot.squares.saturating_add(fresh_us.saturating_mul(fresh_us));
+    /// Adds so many `folios` of `size` pages to a `lot`. Each page has these `costs` and this `heat`.
+    pub(super) fn add(&mut self, lot: u32, (folios, size): (u32, u32), costs: &Costs, heat: u32) {
+        let (lot, pages) = (&mut self.lots[lot as usize], u64::from(folios) * u64::from(size));
+        lot.pages += pages;
+        if lot.class.has_credit() {
+            lot.sums.add(costs, pages);
+            lot.heat += u64::from(heat) * pages;
+            // The pages of a folio rise and fall together.
+            let square = ((costs.fresh * u64::from(size)).0 / 1000).saturating_pow(2);
+            lot.squares = lot.squares.saturating_add(square.saturating_mul(folios.into()));
         }
+    }
+
+    /// The number of the candidates of a `lot` at `site`, unless it lists no more.
+    #[inline(always)]
+    pub(super) fn candidates_at(&mut self, lot: u32, site: Site) -> Option<u32> {
+        let lot = &mut self.lots[lot as usize];
         let last = self.candidates.get(lot.last as usize).filter(|_| lot.first.is_some());
         if !last.is_some_and(|last| last.site == site) {
             let new = self.candidates.len() as u32;
@@ -250,15 +257,21 @@ impl Survey {
             }
             (lot.last, lot.sites) = (new, lot.sites + 1);
         }
-        lot.listed += count;
-        self.candidates[lot.last as usize].pages += pages;
-        Some(lot.last as usize)
+        Some(lot.last)
     }
 
-    /// The slots of the candidates that [`Survey::add`] has returned.
+    /// Lists a folio of so many `pages` at `slot` among these `candidates`.
     #[inline(always)]
-    pub(super) fn slots(&mut self, candidates: usize) -> &mut Slots {
-        &mut self.candidates[candidates].slots
+    pub(super) fn list(&mut self, candidates: u32, slot: usize, pages: u32) {
+        let candidates = &mut self.candidates[candidates as usize];
+        candidates.slots[slot / 64 % 8] |= 1 << (slot % 64);
+        candidates.pages += pages;
+    }
+
+    /// The same for all the `pages` in DRAM of a quiet table.
+    pub(super) fn list_all(&mut self, candidates: u32, pages: u32) {
+        let candidates = &mut self.candidates[candidates as usize];
+        (candidates.slots, candidates.pages) = ([u64::MAX; TABLE_PAGES / 64], pages);
     }
 
     /// Adds what another socket has found. A class may then have several lots.
@@ -290,6 +303,10 @@ impl Survey {
     /// Sorts the lots, and gives each its cohort's rate, less and plus one standard error.
     #[inline(never)]
     pub(super) fn finish(&mut self) {
+        for at in 0..self.lots.len() {
+            let listed = self.candidates(&self.lots[at]).map(|it| u64::from(it.pages)).sum();
+            self.lots[at].listed = listed;
+        }
         sort_by_key(&mut self.lots, |lot| lot.class);
         for cohort in self.lots.chunk_by_mut(|a, b| a.class.shares_cohort(b.class)) {
             let pages = cohort.iter().map(|lot| lot.pages).sum();

@@ -58,7 +58,7 @@ impl Usage {
     /// This times `times`, divided by `over`.
     #[inline(always)]
     pub fn scaled(self, times: u64, over: u64) -> Self {
-        let scale = |count: u64| count.saturating_mul(times) / over.max(1);
+        let scale = |count: u64| count.saturating_mul(times).checked_div(over).unwrap_or(0);
         Self { touches: scale(self.touches), writes: scale(self.writes) }
     }
 
@@ -130,7 +130,7 @@ pub struct Estimator<'a> {
     expected: u64,
     dither: u64,
     /// The time that the tallies cover.
-    pub elapsed_ms: u64,
+    elapsed_ms: u64,
 }
 
 impl<'a> Estimator<'a> {
@@ -147,7 +147,7 @@ impl<'a> Estimator<'a> {
             windows,
             short_us: short_us.max(1),
             decay: Decay::over(elapsed_ms),
-            expected: (MISSED_TOUCHES * TOUCH * span_ms.max(elapsed_ms) / elapsed_ms).max(1),
+            expected: MISSED_TOUCHES * TOUCH * span_ms.max(elapsed_ms) / elapsed_ms,
             // The golden ratio spreads the dither evenly over any run of passes.
             dither: number.wrapping_mul(40_503) % ONE,
             elapsed_ms,
@@ -198,7 +198,10 @@ impl<'a> Estimator<'a> {
                 // So little is worth nothing, and keeps its table from going quiet.
                 _ if kept < TOUCH / 2 => return 0,
                 // The more use was expected, the surer it is that the use has ended.
-                _ => kept * 64 / (64 + (kept * 8 / self.expected).pow(2)),
+                _ => {
+                    let eighths = (kept * 8).checked_div(self.expected).unwrap_or(0);
+                    kept * 64 / eighths.saturating_mul(eighths).saturating_add(64)
+                }
             };
             encode(credit, self.dither)
         };

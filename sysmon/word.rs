@@ -43,3 +43,9 @@ impl Field {
         word & !self.mask() | u64::from(value.min(self.max())) << self.shift
     }
 }
+
+/// So many `bits` that depend on all of `word`.
+#[inline(always)]
+pub(super) fn hashed(word: u64, bits: u32) -> usize {
+    (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - bits)) as usize
+}

@@ -23,7 +23,6 @@ const GROUP_ORDER: u32 = 4;
 #[inline]
 fn access(entry: u64) -> Access {
     match entry {
-        _ if entry & (c::C_ACCESSED | c::C_DIRTY) == 0 => Access::None,
         _ if entry & WRITTEN == WRITTEN => Access::Write,
         _ if entry & c::C_ACCESSED != 0 => Access::Read,
         _ => Access::None,
@@ -232,7 +231,7 @@ impl memory::Table for Table<'_> {
         let huge_bits =
             if self.region.is_huge() { (TABLE_PAGES as u64 - 1) << PAGE_SHIFT } else { 0 };
         let pfn_mask = self.region.walk.pfn_mask & !huge_bits;
-        slots.iter().filter_map(move |slot| {
+        slots.iter().zip(window.start..).filter_map(move |(slot, index)| {
             let value = slot.load(Relaxed);
             if value & wanted == 0 {
                 return None;
@@ -244,12 +243,8 @@ impl memory::Table for Table<'_> {
                 _ => return None,
             };
             let pfn = Pfn(((frame & pfn_mask) >> PAGE_SHIFT) as usize);
-            (!accessed_only || access(value) != Access::None).then_some(Entry {
-                table: self,
-                slot,
-                value,
-                pfn,
-            })
+            let entry = Entry { table: self, slot, index, value, pfn };
+            (!accessed_only || access(value) != Access::None).then_some(entry)
         })
     }
 
@@ -296,6 +291,7 @@ impl Drop for Table<'_> {
 pub(crate) struct Entry<'a> {
     table: &'a Table<'a>,
     slot: &'a AtomicU64,
+    index: usize,
     value: u64,
     pfn: Pfn,
 }
@@ -366,8 +362,12 @@ impl<'a> Entry<'a> {
 impl memory::Entry for Entry<'_> {
     #[inline]
     fn address(&self) -> usize {
-        let offset = self.slot.as_ptr() as usize - self.table.entries.as_ptr() as usize;
-        self.table.region.address + offset * (PAGE_SIZE / core::mem::size_of::<u64>())
+        self.table.region.address + self.index * PAGE_SIZE
+    }
+
+    #[inline]
+    fn slot(&self) -> usize {
+        self.index
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 //! Closes page cache. No page table need map it, so it is found by its frames.
 
-use super::{Closer, Page, Sheet};
+use super::{Closer, Holder, Key, Sheet, Verdict};
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::class::Shape;
 use crate::sysmon::memory::{Cached, Folio, Kind, Memory, Process, Shadow};
@@ -49,8 +49,8 @@ impl<M: Memory> Closer<'_, M> {
                 (Site { process: Site::CACHE, first: first.0 }, seeking && !state.is_searched());
             let (owner, _) = owners.resolve(state.owner());
             if search || owner != state.owner() || !self.skips(site, state, owner) {
-                let short_us = memory.now_us().saturating_sub(sampled_us);
-                self.block(&mut closing.sheet(site, state, short_us), owners, node, search);
+                let mut sheet = self.sheet(site, Holder::default(), state, sampled_us);
+                self.block(&mut sheet, owners, node, search);
             }
         });
     }
@@ -63,7 +63,7 @@ impl<M: Memory> Closer<'_, M> {
         for (slot, cell) in memory.shadow().cells(first, TABLE_PAGES).iter().enumerate() {
             let (seen, head) = (cell.page(), Pfn(first.0 + slot));
             let owner = match seen.tag() {
-                Tag::Owner(_) if Some(seen.last_pass()) == sheet.closed_stamp => continue,
+                Tag::Owner(_) if Some(seen.last_pass()) == sheet.context.closed_stamp => continue,
                 Tag::Owner(TenantId::NOBODY) if !self.closing.pass.seeking => {
                     sheet.active = true;
                     continue;
@@ -72,40 +72,28 @@ impl<M: Memory> Closer<'_, M> {
                 Tag::None if search && seen.age() == Age::Unseen => TenantId::NOBODY,
                 _ => continue,
             };
-            if let Some(state) = self.repeat(sheet, seen, slot) {
-                cell.replace_page(seen, state);
-                continue;
-            }
-            let stuck = seen.is_marked();
-            let plain = !stuck && ((seen.is_plain() && !sheet.forgiving) || memory.is_loose(head));
+            let (tenant, allowed) = owners.resolve(owner);
+            let (stuck, trusted) = (seen.is_marked(), seen.is_plain() && !sheet.context.forgiving);
+            let plain = !stuck && (trusted || memory.is_loose(head));
             let folio = Folio { head, pages: 1, node, kind: Kind::File, ..Folio::default() };
             let loose = Cached { folio, mapped: false, allowed: NodeSet::ALL };
             // Its memory policy is looked up only once it has failed to move.
-            let Some(cached) = (if plain { Some(loose) } else { memory.cached(head, stuck) })
-            else {
+            let Some(cached) = (if plain { Some(loose) } else { memory.cached(head, stuck) }) else {
                 // A folio that has just joined or moved waits to join the LRU.
                 sheet.active |= seen.age() == Age::New || seen.active();
                 claimed |= seen.is_managed() && sheet.active;
                 continue;
             };
-            let (tenant, allowed) = owners.resolve(owner);
-            let tallied = seen.armed().tagged(Tag::Owner(tenant)).plain(plain);
-            let (page, state) = self.cached_page(sheet, &cached, (tenant, allowed), tallied);
             claimed |= tenant != TenantId::NOBODY;
-            if sole_owner.replace(tenant).is_some_and(|last| last != tenant) {
-                sheet.active = true;
-            }
-            // A mapped one that is idle counts with its page table, which is quiet.
-            if !cell.replace_page(seen, state) || (cached.mapped && page.closed.state.faded()) {
-                sheet.active |= !cached.mapped;
-                continue;
-            }
-            let candidates = self.enter_folio(sheet, &page, &cached.folio, slot);
-            if plain && seen.is_plain() && seen.is_unused() {
-                self.begin_run(sheet, seen, &page, candidates);
-            }
+            sheet.active |= sole_owner.replace(tenant).is_some_and(|last| last != tenant);
+            let tallied = seen.armed().tagged(Tag::Owner(tenant)).plain(plain);
+            let key = plain.then(|| sheet.key(tallied, Some(node)));
+            let state = key.and_then(|key| self.recall(sheet, key, slot, head)).unwrap_or_else(|| {
+                self.cached_folio(sheet, &cached, (tenant, allowed), (key, tallied))
+            });
+            // A hook that has come between has marked the block as used.
+            cell.replace_page(seen, state);
         }
-        self.end_runs(sheet);
         if let Some(cell) = memory.shadow().block(first) {
             // The hooks may have used it meanwhile.
             let now: TableState = cell.table();
@@ -116,34 +104,41 @@ impl<M: Memory> Closer<'_, M> {
         }
     }
 
-    /// Also returns the state of its first page.
-    #[inline(always)]
-    fn cached_page(
-        &self,
-        sheet: &Sheet<'_>,
+    /// Enters a folio whose verdict is not remembered, and returns the new word of its first page.
+    #[inline(never)]
+    fn cached_folio(
+        &mut self,
+        sheet: &mut Sheet<'_>,
         cached: &Cached,
         (tenant, allowed): (TenantId, NodeSet),
-        tallied: PageState,
-    ) -> (Page, PageState) {
+        (key, tallied): (Option<Key>, PageState),
+    ) -> PageState {
         let (closing, folio, pass) = (self.closing, &cached.folio, self.closing.pass);
         let allowed = cached.allowed.and(allowed);
         let place = pass.place(M::distance, Home::at(folio.node), folio, allowed, tallied);
         let in_dram = place.channel == Some(Channel::Fast);
-        let stuck = in_dram && sheet.is_stuck(tallied);
-        let head = closing.close(sheet, tallied.marked(stuck || cached.allowed != NodeSet::ALL));
+        let stuck = in_dram && sheet.context.is_stuck(tallied);
+        let head =
+            closing.close(sheet.terms(), tallied.marked(stuck || cached.allowed != NodeSet::ALL));
         let closed = match folio.pages {
             1 => head,
             pages => {
                 let cells = self.memory.shadow().cells(folio.head, pages as usize);
-                closing.close_large(sheet, head, cells.get(1..).unwrap_or_default())
+                closing.close_large(sheet.terms(), head, cells.get(1..).unwrap_or_default())
             }
         };
+        // A mapped one that is idle counts with its page table, which is quiet.
+        if cached.mapped && closed.state.faded() {
+            return head.state;
+        }
         // Whoever maps it may use it unseen. What is nobody's only ever makes way, and only if it is idle.
         let withheld = match tenant {
             TenantId::NOBODY => !in_dram || !pass.seeking || closed.state.has_credit(),
             _ => false,
         };
         let place = place.withheld(withheld || stuck || (in_dram && cached.mapped));
-        (Page { closed, place, tenant, shape: Shape::Fine }, head.state)
+        let verdict = Verdict { closed, place, tenant, shape: Shape::Fine };
+        self.enter(sheet, (key, &verdict), folio, folio.head.0 % TABLE_PAGES);
+        head.state
     }
 }

@@ -2,22 +2,18 @@
 
 //! Closes mapped pages, and reads the short window from their entries as it goes.
 
-use super::{Closed, Closer, Page, Sheet};
+use super::{Closed, Closer, Holder, Key, Sheet, Verdict};
 use crate::sysmon::class::{MappingId, Past, Shape};
 use crate::sysmon::memory::{Access, Cell, Cursor, Entry, Folio, Kind, Memory, Process};
 use crate::sysmon::memory::{Region, Shadow, Table};
 use crate::sysmon::page::{Age, PageState, Tag};
-use crate::sysmon::pass::Place;
 use crate::sysmon::reuse::{Runs, Sweeps};
 use crate::sysmon::sample::harvest;
 use crate::sysmon::survey::Site;
-use crate::units::{Channel, Home, Node, NodeSet, TenantId, TABLE_PAGES};
+use crate::units::{Channel, Node, TenantId, TABLE_PAGES};
 
-/// What the pages of one table share.
-struct Holder {
-    tenant: TenantId,
-    home: Home,
-    mapping: MappingId,
+/// What is known of a table's folios.
+struct Folios {
     is_huge: bool,
     /// Whether another table has closed some of them.
     has_aliases: bool,
@@ -45,105 +41,108 @@ impl<M: Memory> Closer<'_, M> {
         }
         let Some(table) = region.lock() else { return };
         let state = state().judged(sweeps, closing.pass.cache_pages);
-        let mut sheet = closing.sheet(site, state, self.memory.now_us().saturating_sub(sampled_us));
-        let mut holder = Holder {
-            tenant,
-            home: process.home(),
-            mapping: MappingId::of(process.root().0, table.mapping()),
-            is_huge: cell.is_none(),
-            has_aliases: false,
-            last_large: None,
-        };
-        let found = self.entries(&mut sheet, &mut holder, &table);
-        self.end_runs(&mut sheet);
+        let mapping = MappingId::of(process.root().0, table.mapping());
+        let holder = Holder { tenant, home: process.home(), mapping, allowed: table.allowed_nodes() };
+        let mut sheet = self.sheet(site, holder, state, sampled_us);
+        let mut folios = Folios { is_huge: cell.is_none(), has_aliases: false, last_large: None };
+        let found = self.entries(&mut sheet, &mut folios, &table);
 
         let colouring = self.memory.geometry().is_some() && state.undecided();
-        let placed = sheet.summary.pages[Channel::Slow as usize] == 0
+        let placed = sheet.summary().pages[Channel::Slow as usize] == 0
             && state.is_used()
-            && !(holder.has_aliases || colouring);
+            && !(folios.has_aliases || colouring);
         let state = sheet.closed(closing, state.peeked(found), placed);
-        let state = state.scored(sheet.touched, sheet.warm);
+        let state = state.scored(sheet.accessed_pages(), sheet.warm);
         self.survey.census.undecided += if state.undecided() { state.pages().into() } else { 0 };
         cell.inspect(|cell| cell.set_table(state));
     }
 
     /// Returns the entries that were accessed in the short window.
     #[inline(never)]
-    fn entries(&mut self, sheet: &mut Sheet<'_>, holder: &mut Holder, table: &impl Table) -> Runs {
+    fn entries(&mut self, sheet: &mut Sheet<'_>, folios: &mut Folios, table: &impl Table) -> Runs {
         let (mut cursor, mut found) = (Cursor::new(self.memory.shadow()), Runs::default());
-        let allowed = table.allowed_nodes();
         for entry in table.entries(0..TABLE_PAGES, false) {
             let Some(cell) = cursor.cell(entry.pfn()) else { continue };
-            let (mut seen, access) = (cell.page(), entry.access());
-            if access != Access::None && seen.age() == Age::Unseen {
-                harvest(cell, self.closing.last_sample, entry);
-                seen = cell.page();
-            } else if access != Access::None {
-                found.add(entry.address());
-                seen = seen.peeked(access);
-            } else if let Some(state) = self.repeat(sheet, seen, entry.slot()) {
-                cell.set_page(state);
-                continue;
+            let seen = cell.page().peeked(entry.access());
+            if entry.access() != Access::None && seen.age() != Age::Unseen {
+                found.add(entry.slot());
             }
-            if sheet.has_closed(seen) {
-                // The short window counts for the next pass.
-                cell.set_page(seen);
-                let own = |head: usize| entry.folio().is_some_and(|folio| folio.head.0 == head);
-                holder.has_aliases = holder.has_aliases || !holder.last_large.is_some_and(own);
-                continue;
-            }
-            let Some((tallied, node)) = as_base_page(holder, seen, &entry) else {
-                cell.set_page(seen);
-                self.other_folio(sheet, holder, entry);
-                continue;
-            };
-            let folio = Folio { head: entry.pfn(), pages: 1, node, ..Folio::default() };
-            let nodes = allowed.unwrap_or_else(|| entry.allowed_nodes());
-            let shape = match tallied.tag() {
-                Tag::Piece(_) => Shape::Piece(holder.mapping),
-                _ => Shape::Fine,
-            };
-            let page = self.mapped_page(sheet, holder, (&folio, nodes), tallied, shape);
-            cell.set_page(page.closed.state);
-            let candidates = self.enter_folio(sheet, &page, &folio, entry.slot());
-            if seen.is_unused() && seen.is_plain() && allowed.is_some() {
-                self.begin_run(sheet, seen, &page, candidates);
+            match self.recall(sheet, sheet.key(seen, None), entry.slot(), entry.pfn()) {
+                Some(state) => cell.set_page(state),
+                None => self.entry(sheet, folios, cell, entry),
             }
         }
         found
     }
 
+    /// For a page whose word alone has not led to a verdict.
+    #[inline(never)]
+    fn entry(&mut self, sheet: &mut Sheet<'_>, folios: &mut Folios, cell: &Cell, entry: impl Entry) {
+        if entry.access() != Access::None && cell.page().age() == Age::Unseen {
+            harvest(cell, self.closing.last_sample, entry);
+        } else {
+            cell.set_page(cell.page().peeked(entry.access()));
+        }
+        let seen = cell.page();
+        if sheet.has_closed(seen) {
+            // The short window counts for the next pass.
+            folios.has_aliases = folios.has_aliases || !is_part_of(entry, folios.last_large);
+            return;
+        }
+        let Some((tallied, node)) = as_base_page(sheet.context.holder.tenant, seen, entry) else {
+            return self.other_folio(sheet, folios, entry);
+        };
+        let key = sheet.key(tallied, Some(node).filter(|_| !tallied.is_plain()));
+        let recalled = self.recall(sheet, key, entry.slot(), entry.pfn());
+        cell.set_page(recalled.unwrap_or_else(|| self.base_page(sheet, key, (tallied, node), entry)));
+    }
+
+    /// Enters an unpinned base page whose verdict is not remembered, and returns its new word.
+    #[inline(never)]
+    fn base_page(
+        &mut self,
+        sheet: &mut Sheet<'_>,
+        key: Key,
+        (tallied, node): (PageState, Node),
+        entry: impl Entry,
+    ) -> PageState {
+        let Holder { mapping, allowed, .. } = sheet.context.holder;
+        let shape = if let Tag::Piece(_) = tallied.tag() { Shape::Piece(mapping) } else { Shape::Fine };
+        let folio = Folio { head: entry.pfn(), pages: 1, node, ..Folio::default() };
+        let verdict = self.mapped_page(sheet, (&folio, entry), tallied, shape);
+        self.enter(sheet, (allowed.and(Some(key)), &verdict), &folio, entry.slot());
+        verdict.closed.state
+    }
+
     #[inline(always)]
     fn mapped_page(
         &self,
-        sheet: &mut Sheet<'_>,
-        holder: &Holder,
-        (folio, allowed): (&Folio, NodeSet),
+        sheet: &Sheet<'_>,
+        (folio, entry): (&Folio, impl Entry),
         tallied: PageState,
         shape: Shape,
-    ) -> Page {
-        let closing = self.closing;
+    ) -> Verdict {
+        let (closing, holder) = (self.closing, &sheet.context.holder);
+        let allowed = holder.allowed.unwrap_or_else(|| entry.allowed_nodes());
         let place = closing.pass.place(M::distance, holder.home, folio, allowed, tallied);
-        let stuck =
-            sheet.is_stuck(tallied) && (place.channel == Some(Channel::Fast) || shape.is_huge());
+        let in_dram = place.channel == Some(Channel::Fast);
+        let stuck = sheet.context.is_stuck(tallied) && (in_dram || shape.is_huge());
+        // It stays new until a sample could have seen it used.
         let unwatched = tallied.age() == Age::New
             && tallied.last_sample() == closing.last_sample
             && tallied.hits()[0] == 0;
-        let (closed, place): (Closed, Place) = if unwatched {
-            // It stays new until a sample could have seen it used.
-            sheet.active = true;
-            let state = tallied.passed_over(closing.stamp());
-            (Closed { state, past: Past::New, ..Closed::default() }, place.withheld(true))
+        let closed = if unwatched {
+            Closed { state: tallied.passed_over(closing.stamp()), past: Past::New, ..Closed::default() }
         } else {
-            let closed = closing.close(sheet, tallied.marked(stuck));
-            (closed, place.withheld(stuck && place.channel == Some(Channel::Fast)))
+            closing.close(sheet.terms(), tallied.marked(stuck))
         };
-        Page { closed, place, tenant: holder.tenant, shape }
+        let place = place.withheld(unwatched || (stuck && in_dram));
+        Verdict { closed, place, tenant: holder.tenant, shape }
     }
 
     /// For a page that is pinned, or is part of a large folio.
     #[inline(never)]
-    fn other_folio(&mut self, sheet: &mut Sheet<'_>, holder: &mut Holder, entry: impl Entry) {
+    fn other_folio(&mut self, sheet: &mut Sheet<'_>, folios: &mut Folios, entry: impl Entry) {
         // A folio that waits to join the LRU has none yet.
         let Some(folio) = entry.folio() else {
             return sheet.active |= entry.access() != Access::None;
@@ -151,39 +150,45 @@ impl<M: Memory> Closer<'_, M> {
         let cells = self.memory.shadow().cells(folio.head, folio.pages as usize);
         let Some((head, tails)) = cells.split_first() else { return };
         if sheet.has_closed(head.page()) {
-            return holder.has_aliases |= holder.last_large != Some(folio.head.0);
+            return folios.has_aliases |= folios.last_large != Some(folio.head.0);
         }
+        let Holder { tenant, mapping, .. } = sheet.context.holder;
         let tag = match folio.kind {
-            Kind::File | Kind::Shmem => Tag::Owner(holder.tenant),
+            Kind::File | Kind::Shmem => Tag::Owner(tenant),
             Kind::Anon | Kind::Hugetlb => Tag::None,
         };
         let tallied = head.page().armed().tagged(tag).plain(false);
-        let splits = folio.kind == Kind::Anon && !folio.aliased && !sheet.is_stuck(tallied);
-        let shape = match holder.is_huge {
-            true if splits => Shape::Huge(holder.mapping),
-            true => Shape::Solid(holder.mapping),
+        let splits = folio.kind == Kind::Anon && !folio.aliased && !sheet.context.is_stuck(tallied);
+        let shape = match folios.is_huge {
+            true if splits => Shape::Huge(mapping),
+            true => Shape::Solid(mapping),
             false => Shape::Fine,
         };
-        let mut page =
-            self.mapped_page(sheet, holder, (&folio, entry.allowed_nodes()), tallied, shape);
-        head.set_page(page.closed.state);
-        if !holder.is_huge {
-            page.closed = self.closing.close_large(sheet, page.closed, tails);
+        let mut verdict = self.mapped_page(sheet, (&folio, entry), tallied, shape);
+        head.set_page(verdict.closed.state);
+        if !folios.is_huge {
+            verdict.closed = self.closing.close_large(sheet.terms(), verdict.closed, tails);
         }
-        holder.last_large = Some(folio.head.0);
-        self.enter_folio(sheet, &page, &folio, entry.slot());
+        folios.last_large = Some(folio.head.0);
+        self.enter(sheet, (None, &verdict), &folio, entry.slot());
     }
+}
+
+/// Whether `entry` maps a part of the large folio that starts at `head`.
+#[inline(always)]
+fn is_part_of(entry: impl Entry, head: Option<usize>) -> bool {
+    head.is_some_and(|head| entry.folio().is_some_and(|folio| folio.head.0 == head))
 }
 
 /// The tally and the node of a page, if it is an unpinned base page.
 #[inline(always)]
-fn as_base_page(holder: &Holder, seen: PageState, entry: &impl Entry) -> Option<(PageState, Node)> {
+fn as_base_page(tenant: TenantId, seen: PageState, entry: impl Entry) -> Option<(PageState, Node)> {
     if let (Tag::Anon(node) | Tag::Piece(node), true) = (seen.tag(), seen.is_plain()) {
         return Some((seen, node));
     }
     let (node, is_anon) = entry.base_page()?;
     let tag = match seen.tag() {
-        _ if !is_anon => Tag::Owner(holder.tenant),
+        _ if !is_anon => Tag::Owner(tenant),
         Tag::Piece(_) => Tag::Piece(node),
         _ => Tag::Anon(node),
     };
