@@ -7,12 +7,13 @@ mod machines;
 use machines::{pair_of, Machine};
 use memos_policy::abi::knobs::{Knob, Settings};
 use memos_policy::buddy_color::binding::ColourSet;
-use memos_policy::migrate::destination::{Chooser, Reserves, Take};
+use memos_policy::buddy_color::take::Take;
+use memos_policy::migrate::destination::{Chooser, Reserves};
 use memos_policy::migrate::recolour::{Recolouring, Resident};
 use memos_policy::seeded;
 use memos_policy::sysmon::census::{imbalance, square_root, Census};
 use memos_policy::sysmon::page::Age;
-use memos_policy::sysmon::table::Reuse;
+use memos_policy::sysmon::reuse::Reuse;
 use memos_policy::units::Channel;
 use proptest::prelude::*;
 
@@ -267,11 +268,11 @@ fn a_stream_gets_the_slabs_that_it_needs_or_is_left_alone() {
         for slab in 0..16 {
             let (hot, cold) = (Resident { slab, ..HOT }, Resident { slab, age: Age::Cold, ..HOT });
             let streamed = Resident { in_stream: true, ..hot };
-            assert_eq!([plan.marks_crowded(hot), plan.is_lodger(cold)], [slab < slabs; 2]);
+            assert_eq!([plan.marks_crowded(hot), plan.is_in_the_way(cold)], [slab < slabs; 2]);
             assert_eq!(plan.is_stray(streamed), slabs > 0 && slab >= slabs);
             assert!(!plan.marks_crowded(cold) && !plan.marks_crowded(streamed));
-            assert!(!plan.is_lodger(streamed) && !plan.is_stray(hot));
-            assert!(!plan.is_lodger(Resident { channel: Channel::Slow, ..cold }));
+            assert!(!plan.is_in_the_way(streamed) && !plan.is_stray(hot));
+            assert!(!plan.is_in_the_way(Resident { channel: Channel::Slow, ..cold }));
         }
     }
 }

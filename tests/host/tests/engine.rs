@@ -16,7 +16,11 @@ fn after(passes: &[Access]) -> PageState {
         |page, access| {
             let stamps =
                 (1..=SAMPLES.into()).map(Stamp::of_sample).filter(|_| *access != Access::None);
-            stamps.fold(page, |page, stamp| page.sampled(stamp, *access)).closed(SAMPLES, false)
+            stamps.fold(page, |page, stamp| page.sampled(stamp, *access)).closed(
+                Stamp::of_pass(0),
+                SAMPLES,
+                false,
+            )
         },
     )
 }
@@ -33,7 +37,8 @@ fn auto_gives_dma_the_cold_and_rd_pages() {
 #[test]
 fn auto_keeps_wd_pages_and_hot_ones_that_were_lately_written_for_the_cpu() {
     use Access::{Read, Write};
-    let written_once = after(&[]).sampled(Stamp::of_sample(1), Write).closed(SAMPLES, false);
+    let written_once =
+        after(&[]).sampled(Stamp::of_sample(1), Write).closed(Stamp::of_pass(0), SAMPLES, false);
     assert!(!Engine::Auto.suits_dma(written_once));
     assert!(!Engine::Auto.suits_dma(after(&[Read, Write])));
     assert!(!Engine::Auto.suits_dma(after(&[Write, Read])));

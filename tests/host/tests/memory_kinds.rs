@@ -6,12 +6,9 @@ mod programs;
 
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::Knob;
-use memos_policy::migrate::machine::Reshape;
-use memos_policy::model::{Owner, World};
+use memos_policy::model::Owner;
 use memos_policy::sysmon::marks::Use;
 use memos_policy::sysmon::memory::{Access, Kind};
-use memos_policy::sysmon::usage::Usage;
-use memos_policy::tuning::{MOST_ZOOMS, ZOOM_PASSES};
 use memos_policy::units::Node;
 use programs::{read, written, Machine, Path, DRAM, IDLE, MIB, NVM};
 use std::ops::Range;
@@ -112,59 +109,16 @@ fn dense_huge_pages_and_those_that_nobody_needs_the_frames_of_stay_huge() {
 }
 
 #[test]
-fn a_huge_page_that_was_long_too_busy_to_fold_has_the_credit_of_one_that_was_not() {
-    let [prompt, late] = [0, 20].map(|busy_passes| {
-        let machine = Machine::with(&[8192], &[(Knob::MaxBackoffMs, 100)]);
-        machine.map_folios(0, 0..2 * MIB, HUGE, NVM).use_at(0..2 * MIB, |_| written(300.0));
-        let (mut zoomed_passes, mut rate) = (0, None);
-        machine.0.run(20_000_000, |model, _, report| {
-            let mut world = model.world.borrow_mut();
-            if !world.is_huge(0) {
-                zoomed_passes += 1;
-            } else if zoomed_passes > 0 {
-                rate.get_or_insert(1000 * Usage::of(world.state(0)).writes / report.span_ms);
-            }
-            world.busy_for = Vec::from_iter((zoomed_passes < busy_passes).then_some(Reshape::Fold));
-        });
-        assert!(zoomed_passes >= busy_passes);
-        rate.expect("it was folded")
-    });
-    assert!(late.abs_diff(prompt) < prompt / 3, "{late} against {prompt}");
-}
-
-#[test]
-fn a_huge_page_that_stays_too_busy_to_split_is_mapped_whole_again() {
-    let (sparse, dense) = (0..2 * MIB, 2 * MIB..4 * MIB);
+fn a_huge_page_that_is_too_busy_to_split_stays_whole_and_is_not_tried_in_every_pass() {
+    let (sparse, dense) = (0..16 * MIB, 16 * MIB..32 * MIB);
     let machine = Machine::new(sparse.end);
-    machine.world().busy_for = vec![Reshape::Split];
+    machine.world().splits_fail = true;
     machine.map_folios(0, sparse.clone(), HUGE, DRAM).map_folios(0, dense.clone(), HUGE, NVM);
-    machine.use_at(sparse, |id| if id == 77 { written(5_000.0) } else { IDLE });
-    machine.use_at(dense, |_| written(200.0));
-    let (mut zoomed_passes, mut longest) = (0, 0);
-    machine.0.run(20_000_000, |model, _, _| {
-        zoomed_passes = if model.world.borrow().is_huge(0) { 0 } else { zoomed_passes + 1 };
-        longest = longest.max(zoomed_passes);
-    });
-    assert_eq!((longest, machine.counted(Counter::Split)), (ZOOM_PASSES, 0));
-}
-
-#[test]
-fn huge_pages_that_are_too_busy_to_fold_hold_back_further_zooms() {
-    // The pass that first fails to fold one batch has already ordered the next.
-    let all = 0..((2 * MOST_ZOOMS + 8) * HUGE) as u32;
-    let world = World::new(&[4096], u64::from(all.end) + 8192);
-    let machine = Machine::on(world, &[(Knob::SplitHuge, 0), (Knob::SampleCpuPermille, 1000)]);
-    machine.world().busy_for = vec![Reshape::Fold];
-    machine.map_folios(0, all.clone(), HUGE, NVM);
-    let heads = all.step_by(HUGE);
-    let touched = heads.clone();
-    machine.every(100, move |world| touched.clone().for_each(|id| world.touch(id, Access::Write)));
-    let mut passes = 0;
-    while passes < 3 * ZOOM_PASSES {
-        machine.0.run(2_000_000, |_, _, _| passes += 1);
-    }
-    let zoomed = heads.filter(|head| !machine.world().is_huge(*head)).count();
-    assert!((MOST_ZOOMS..=2 * MOST_ZOOMS).contains(&zoomed), "{zoomed}");
+    machine.use_at(sparse, |id| if id % 512 == 77 { written(5_000.0) } else { IDLE });
+    machine.use_at(dense.clone(), |_| written(200.0)).run(10.0);
+    assert!(machine.growth(Counter::Passes, 20.0) < 20);
+    assert!((0..dense.end).step_by(HUGE).all(|id| machine.world().is_huge(id)));
+    assert_eq!(machine.counted(Counter::Split), 0);
 }
 
 #[test]
@@ -187,7 +141,7 @@ fn case_26_a_shared_page_is_judged_once_by_all_its_mappings() {
     });
     machine.use_at(pages.clone(), |id| if id % 16 == 0 { written(300.0) } else { IDLE });
     let mut active = 0;
-    machine.0.run(5_000_000, |_, _, report| active = report.census.active());
+    machine.watch(5.0, |report| active = report.survey.census.active());
     assert_eq!(
         (machine.in_dram(pages.step_by(16)), machine.moves(), active),
         (100, (MIB, 0), MIB.into())

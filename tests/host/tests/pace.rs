@@ -6,21 +6,33 @@ mod programs;
 
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::{Knob, Settings};
+use memos_policy::cost::{Nanos, Rate};
 use memos_policy::migrate::pace::{Outlook, Pace};
 use memos_policy::migrate::rate::RateLimit;
 use memos_policy::seeded;
 use programs::{written, Machine, DRAM, IDLE, MIB, NVM};
 use proptest::prelude::*;
 
-fn calm(settings: &Settings, cpu_us: u64) -> Pace {
+/// A pass that took `cpu_us`, and left nothing to do.
+fn settled(cpu_us: u64) -> Outlook {
+    let cost = Nanos::from_us(cpu_us);
+    Outlook { cost, alertness_percent: 100, left_percent: 100, ..Outlook::default() }
+}
+
+/// The pace after many passes with the same `outlook`.
+fn after(settings: &Settings, outlook: Outlook) -> Pace {
     let mut pace = Pace::default();
-    (0..20).for_each(|_| {
-        pace.passed(
-            settings,
-            Outlook { pass_ms: 1000, pass_ns: 1_600_000, cpu_us, ..Outlook::default() },
-        )
-    });
+    (0..20).for_each(|_| pace.passed(settings, outlook));
     pace
+}
+
+fn calm(settings: &Settings, cpu_us: u64) -> Pace {
+    after(settings, settled(cpu_us))
+}
+
+/// Whether a cheap probe that finds traffic worth `found_us` ends the rest.
+fn wakes(pace: &mut Pace, found_us: u64) -> bool {
+    pace.probed(Nanos::from_us(found_us), Nanos::from_us(10))
 }
 
 #[test]
@@ -53,19 +65,69 @@ fn a_max_backoff_of_0_never_rests() {
 #[test]
 fn a_probe_wakes_on_a_rise_and_not_on_the_usual_traffic() {
     let mut pace = calm(&Settings::default(), 1000);
-    assert!((0..10).all(|_| !pace.probed(1_000_000, 10)));
-    assert!(pace.probed(10_000_000, 10));
+    assert!((0..10).all(|_| !wakes(&mut pace, 1_000)));
+    assert!(wakes(&mut pace, 10_000));
     assert_eq!(pace.rest_ms(), 0);
 }
 
 #[test]
-fn alarms_that_move_nothing_get_harder_to_raise() {
-    let mut pace = calm(&Settings::default(), 1000);
-    let wakes = (0..10).filter(|_| {
-        (0..30).for_each(|_| _ = pace.probed(0, 10));
-        pace.probed(4_000_000, 10)
+fn alarms_get_harder_to_raise_when_passes_do_not_pay() {
+    let woken = [100, 5].map(|alertness_percent| {
+        let mut pace = after(&Settings::default(), Outlook { alertness_percent, ..settled(1000) });
+        wakes(&mut pace, 0);
+        wakes(&mut pace, 4_000)
     });
-    assert!((1..=5).contains(&wakes.count()));
+    assert_eq!(woken, [true, false]);
+}
+
+#[test]
+fn traffic_that_a_round_has_ended_is_no_longer_usual() {
+    let woken = [100, 0].map(|left_percent| {
+        let mut pace = calm(&Settings::default(), 1000);
+        wakes(&mut pace, 10_000);
+        pace.passed(&Settings::default(), Outlook { left_percent, ..settled(1000) });
+        wakes(&mut pace, 10_000)
+    });
+    assert_eq!(woken, [false, true]);
+}
+
+#[test]
+fn traffic_that_has_died_down_is_no_longer_usual() {
+    let mut pace = calm(&Settings::default(), 1000);
+    wakes(&mut pace, 10_000);
+    assert!((0..30).all(|_| !wakes(&mut pace, 0)));
+    assert!(wakes(&mut pace, 10_000));
+}
+
+#[test]
+fn costly_probes_are_further_apart() {
+    let gap_ms = |cpu_us| {
+        let mut pace = Pace::default();
+        pace.probed(Nanos(0), Nanos::from_us(cpu_us));
+        pace.probe_gap_ms(&Settings::default())
+    };
+    assert!(gap_ms(0) >= 10);
+    assert!(gap_ms(10_000) >= 1_000);
+}
+
+#[test]
+fn the_more_is_at_stake_the_sooner_the_next_pass_comes() {
+    let rests_ms = [0, 10_000_000, 100_000_000].map(|stake| {
+        after(&Settings::default(), Outlook { stake: Rate(stake), ..settled(1000) }).rest_ms()
+    });
+    assert!(rests_ms.is_sorted_by(|more, less| more > less), "{rests_ms:?}");
+}
+
+#[test]
+fn waiting_work_undecided_colours_and_the_idle_clock_each_cut_a_long_rest_short() {
+    let (mut settings, costly) = (Settings::default(), settled(100_000));
+    assert!(after(&settings, Outlook { busy: true, ..costly }).rest_ms() <= 1_000);
+    assert_eq!(
+        after(&settings, Outlook { undecided: true, ..costly }).rest_ms(),
+        settings.get(Knob::MaxBackoffMs).into()
+    );
+    settings.set(Knob::IdleDemoteMs, "10000").unwrap();
+    assert_eq!(after(&settings, costly).rest_ms(), 10_000);
 }
 
 #[test]

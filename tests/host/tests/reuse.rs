@@ -4,7 +4,9 @@
 
 use memos_policy::sysmon::memory::Access;
 use memos_policy::sysmon::page::{PageState, Stamp};
-use memos_policy::sysmon::table::{Reuse, Summary, Sweeps, TableState};
+use memos_policy::sysmon::reuse::{Reuse, Runs, Sweeps};
+use memos_policy::sysmon::table::{Standing, Summary, TableState};
+use memos_policy::units::PAGE_SIZE;
 
 const CACHE_TABLES: usize = 4;
 
@@ -14,7 +16,7 @@ struct Use {
     tables: usize,
     /// Runs of accessed pages that a sample finds in a table.
     runs: u32,
-    /// Pages of a table that are accessed again within a glance.
+    /// Pages of a table that are accessed again within the short window.
     soon: u32,
     /// Pages of a table that are accessed in a pass.
     touched: u32,
@@ -25,9 +27,16 @@ struct Use {
 const STREAM: Use = Use { tables: 8 * CACHE_TABLES, runs: 1, soon: 20, touched: 512, warm: true };
 const LOOP: Use = Use { tables: CACHE_TABLES, soon: 512, ..STREAM };
 
+/// So many accessed `pages`, in so many `runs`.
+fn found(pages: u32, runs: u32) -> Runs {
+    let mut found = Runs::default();
+    (0..pages).for_each(|page| found.add((1 + page + page * runs / pages) as usize * PAGE_SIZE));
+    found
+}
+
 fn closed(table: TableState, touched: u32, warm: bool) -> TableState {
     let summary = Summary { pages: [512, 0], ..Summary::default() };
-    table.reviewed(Stamp::of_review(0), &summary, false).scored(touched, warm)
+    table.closed(Stamp::of_pass(0), 0, summary, Standing::Active).scored(touched, warm)
 }
 
 /// The tables of one process.
@@ -42,17 +51,13 @@ impl Process {
         for _ in 0..passes {
             let mut sweeps = Sweeps::default();
             for (table, used) in self.0.iter_mut().zip(by_table()) {
-                *table = table.sampled(used.touched, used.runs);
-                if table.dense() {
-                    *table = table.glanced(used.soon, used.runs, &mut sweeps);
-                }
+                *table = table.sampled(found(used.touched, used.runs));
+                table.add_to(&mut sweeps);
             }
             for (table, used) in self.0.iter_mut().zip(by_table()) {
-                *table = closed(
-                    table.judged(sweeps, 512 * CACHE_TABLES as u64),
-                    used.touched,
-                    used.warm,
-                );
+                let judged = table.judged(sweeps, 512 * CACHE_TABLES as u64);
+                let peeked = judged.peeked(found(used.soon, used.runs));
+                *table = closed(peeked, used.touched, used.warm);
             }
         }
         let mut tables = self.0.iter();
@@ -112,21 +117,17 @@ fn memory_that_was_swept_once_or_long_ago_does_not_make_a_slow_loop_thrash() {
 }
 
 #[test]
-fn random_use_of_a_whole_table_never_looks_undecided_again() {
+fn random_use_of_a_whole_table_never_looks_undecided() {
     let mut table = TableState::default();
-    for pass in 0..8 {
-        // Samples find every page accessed, which is one run. Only a glance finds many.
-        table = table.sampled(512, 1);
-        if table.dense() {
-            table = table.glanced(200, 90, &mut Sweeps::default());
-        }
-        table = closed(table, 512, true);
-        assert_eq!(table.undecided(), pass == 0);
+    for _ in 0..8 {
+        // Samples find every page accessed, which is one run. Only the short window finds many.
+        table = closed(table.sampled(found(512, 1)).peeked(found(200, 90)), 512, true);
+        assert!(!table.undecided());
     }
 }
 
 #[test]
-fn a_loop_that_misses_a_few_glances_stays_out_of_the_stream_slab() {
+fn a_loop_that_misses_a_few_short_windows_stays_out_of_the_stream_slab() {
     let mut process = Process::default();
     process.play(8, [STREAM, LOOP]);
     assert_eq!(process.play(4, [STREAM, Use { soon: 0, ..LOOP }]), [true, false]);
@@ -137,11 +138,11 @@ fn a_page_takes_its_class_from_its_own_use_and_its_tables() {
     let after = |touched: u32| {
         let pass = |page: PageState, _| {
             let stamps = (0..touched.into()).map(Stamp::of_sample);
-            stamps
-                .fold(page.stamped(Stamp::of_review(0)), |page, stamp| {
-                    page.sampled(stamp, Access::Read)
-                })
-                .closed(8, false)
+            stamps.fold(page, |page, stamp| page.sampled(stamp, Access::Read)).closed(
+                Stamp::of_pass(0),
+                8,
+                false,
+            )
         };
         (0..8).fold(PageState::default().sampled(Stamp::of_sample(0), Access::None), pass)
     };

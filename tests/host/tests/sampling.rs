@@ -6,7 +6,7 @@ use memos_policy::seeded;
 use memos_policy::sysmon::memory::Access;
 use memos_policy::sysmon::page::{Age, Domain, PageState, Pins, Stamp};
 use memos_policy::sysmon::pass::Pass;
-use memos_policy::sysmon::usage::{Estimator, Extent, Usage};
+use memos_policy::sysmon::usage::{Estimator, Usage, Windows};
 use memos_policy::units::REGION_SIZE;
 use proptest::prelude::*;
 
@@ -18,9 +18,7 @@ fn sampled(page: PageState, accesses: impl IntoIterator<Item = Access>) -> PageS
     } else {
         page
     };
-    samples.fold(armed.stamped(Stamp::of_review(0)), |page, (stamp, access)| {
-        page.sampled(stamp, access)
-    })
+    samples.fold(armed, |page, (stamp, access)| page.sampled(stamp, access))
 }
 
 proptest! {
@@ -32,7 +30,7 @@ proptest! {
         let (reads, writes, idle) = (reads / scale, writes / scale, idle / scale);
         let pins = Pins { channel: !colour, colour };
         let accesses = (0..reads + writes).map(|at| if at < reads { Access::Read } else { Access::Write });
-        let state = sampled(PageState::default().pinned(pins), accesses).closed((reads + writes + idle).max(1), false);
+        let state = sampled(PageState::default().pinned(pins), accesses).closed(Stamp::of_pass(0), (reads + writes + idle).max(1), false);
         let domain = match reads + writes {
             0 => Domain::Cold,
             _ if 2 * writes >= reads => Domain::Wd,
@@ -54,14 +52,16 @@ proptest! {
     /// The test profile checks for overflow, as the kernel's does.
     #[test]
     fn more_hits_never_mean_less_use_whatever_the_windows(
-        mut windows_us in prop::collection::vec(prop_oneof![0..100_000u64, 0..1u64 << 42], 2..128),
+        windows_us in prop::collection::vec(prop_oneof![0..100_000u64, 0..1u64 << 42], 2..128),
         number: u64,
     ) {
-        let samples = windows_us.len() - 1;
-        let estimator = Estimator::new(number, &mut windows_us, 1 << 30).unwrap();
+        let (first_us, short_us, between_us) = (windows_us[0], windows_us[1], &windows_us[2..]);
+        let (samples, windows) = (windows_us.len(), Windows::new(between_us).unwrap());
+        let elapsed_ms = (first_us + between_us.iter().sum::<u64>()) / 1000;
+        let estimator = Estimator::new(&windows, number, 1 << 30, elapsed_ms, short_us);
         let credit = |hits| {
             let page = sampled(PageState::default(), std::iter::repeat_n(Access::Read, hits));
-            Usage::of(estimator.credited(page, estimator.fresh(page, Extent::Sweep))).touches
+            Usage::of(estimator.credited(page, estimator.fresh(page))).touches
         };
         prop_assert!((0..=samples).map(credit).is_sorted());
     }
@@ -70,9 +70,9 @@ proptest! {
 #[test]
 fn the_history_shifts_once_a_pass() {
     let passes = [Access::Write, Access::Read, Access::Write, Access::Write, Access::Read];
-    let page = passes
-        .iter()
-        .fold(PageState::default(), |page, access| sampled(page, [*access]).closed(1, false));
+    let page = passes.iter().fold(PageState::default(), |page, access| {
+        sampled(page, [*access]).closed(Stamp::of_pass(0), 1, false)
+    });
     assert_eq!(page.history(), 0b10110);
 }
 

@@ -7,6 +7,8 @@
 
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::{Knob, Settings};
+use memos_policy::migrate::policy::ByKnob;
+use memos_policy::migrate::report::Report;
 use memos_policy::model::{Model, PageId, Timing, Workload, World};
 use memos_policy::sysmon::marks::Use;
 use memos_policy::sysmon::memory::{Access, Kind};
@@ -69,11 +71,17 @@ impl Workload for Programs {
             most_us = most_us.min(script.left_us);
             script.left_us -= most_us;
         }
+        let chance = |rate: f64| 1.0 - (-rate * most_us as f64 / 1e6).exp();
+        // Neighbours mostly have the same rates, and `exp` is slow.
+        let (mut last, mut of_write, mut of_read) = (IDLE, 0.0, 0.0);
         for (id, (rates, path)) in (0..).zip(&self.pages).filter(|(_, (rates, _))| *rates != IDLE) {
-            let mut happens = |rate: f64| self.random.f64() >= (-rate * most_us as f64 / 1e6).exp();
+            if *rates != last {
+                (last, of_write, of_read) = (*rates, chance(rates.writes), chance(rates.reads));
+            }
+            let mut happens = |chance: f64| self.random.f64() >= 1.0 - chance;
             let access = match () {
-                _ if happens(rates.writes) => Access::Write,
-                _ if happens(rates.reads) => Access::Read,
+                _ if happens(of_write) => Access::Write,
+                _ if happens(of_read) => Access::Read,
                 _ => continue,
             };
             match *path {
@@ -104,17 +112,21 @@ impl Machine {
 
     /// It keeps no headroom, so that all of DRAM counts.
     pub fn with(fast: &[u64], knobs: &[(Knob, u32)]) -> Self {
-        Self::on(World::new(fast, 1 << 17), knobs)
+        Self::on(World::new(fast, 1 << 17), knobs, TIMING)
     }
 
-    pub fn on(world: World, knobs: &[(Knob, u32)]) -> Self {
+    pub fn on(world: World, knobs: &[(Knob, u32)], timing: Timing) -> Self {
         let mut settings = Settings::default();
-        for (knob, value) in [(Knob::HeadroomPermille, 0)].iter().chain(knobs) {
-            settings.set(*knob, &value.to_string()).unwrap();
-        }
+        settings.set_all(&[&[(Knob::HeadroomPermille, 0)], knobs].concat()).unwrap();
         let programs =
             Programs { pages: Vec::new(), random: fastrand::Rng::with_seed(1), script: None };
-        Self(Model::new(world, programs, settings, TIMING))
+        let Ok(policy) = ByKnob::new();
+        Self(Model::new(world, programs, policy, settings, timing))
+    }
+
+    pub fn seeded(self, seed: u64) -> Self {
+        self.0.workload.borrow_mut().random.seed(seed);
+        self
     }
 
     pub fn world(&self) -> RefMut<'_, World> {
@@ -159,8 +171,19 @@ impl Machine {
 
     /// The pass under way at the end is abandoned.
     pub fn run(&self, seconds: f64) -> &Self {
-        self.0.run((seconds * 1e6) as u64, |_, _, _| ());
+        self.watch(seconds, |_| ())
+    }
+
+    /// Runs, and shows `see` the report of each pass.
+    pub fn watch(&self, seconds: f64, mut see: impl FnMut(&Report)) -> &Self {
+        self.0.run((seconds * 1e6) as u64, |_, _, report| see(report));
         self
+    }
+
+    /// Runs, and returns by how much a counter has grown.
+    pub fn growth(&self, counter: Counter, seconds: f64) -> u64 {
+        let before = self.counted(counter);
+        self.run(seconds).counted(counter) - before
     }
 
     /// The percentage of `pages` that is in DRAM.
@@ -174,6 +197,13 @@ impl Machine {
     pub fn moves(&self) -> (u32, u32) {
         let work = &self.world().work;
         (work.promoted as u32, work.demoted as u32)
+    }
+
+    /// Runs, and returns the loop's instructions meanwhile.
+    pub fn work(&self, seconds: f64) -> u64 {
+        let before = self.world().work.instructions();
+        let after = self.run(seconds).world().work.instructions();
+        after - before
     }
 
     pub fn counted(&self, counter: Counter) -> u64 {
