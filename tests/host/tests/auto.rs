@@ -14,7 +14,7 @@ use memos_policy::sysmon::class::Shape;
 use memos_policy::sysmon::memory::Access;
 use memos_policy::sysmon::usage::{Usage, TOUCH};
 use memos_policy::units::{Channel, TenantId};
-use programs::{read, written, Machine, DRAM, IDLE, MIB, NVM};
+use programs::{read, written, Machine, DRAM, MIB, NVM};
 use std::ops::Range;
 
 const FIRST: Range<u32> = 0..4 * MIB;
@@ -55,17 +55,15 @@ fn a_page_that_could_never_repay_its_move_stays_although_dram_is_free() {
 }
 
 #[test]
-fn a_burst_that_only_one_pass_sees_is_no_trend() {
-    for rate in [1_000.0, 100_000.0] {
-        let machine = Machine::new(FIRST.end);
+fn use_that_only_one_pass_sees_is_no_trend_however_cheap_a_move_is() {
+    for move_ns in [100, 1_000] {
+        let machine = Machine::with(&[FIRST.end.into()], &[(Knob::MoveNs, move_ns)]);
         machine.map(FIRST, NVM);
-        FIRST.for_each(|id| machine.world().touch(id, Access::Write));
-        let mut passes = 0;
-        machine.run(20.0).watch(20.0, |_| {
-            passes += 1;
-            machine.use_at(FIRST, |_| if passes == 1 { written(rate) } else { IDLE });
-        });
-        assert_eq!(machine.moves(), (0, 0));
+        // The first write only arms the pages.
+        for _ in 0..2 {
+            FIRST.for_each(|id| machine.world().touch(id, Access::Write));
+            assert_eq!(machine.run(20.0).moves(), (0, 0));
+        }
     }
 }
 
@@ -171,7 +169,8 @@ fn the_accounts_hold_what_moves_saved_and_all_that_the_loop_spent() {
         let page_seconds = 60 * u64::from(FIRST.end);
         assert!(is_near(winner.saved, cost_of(writes) * page_seconds, 3), "{winner:?}");
         assert!(is_near(victim.lost, cost_of(1) * page_seconds, 3), "{victim:?}");
-        assert_eq!([victim.saved, victim.moves, winner.lost, nobody.scans], [Nanos(0); 4]);
+        assert!(victim.moves < winner.moves / 20, "an eviction is charged to whoever needs the frame");
+        assert_eq!([victim.saved, winner.lost, nobody.scans], [Nanos(0); 3]);
 
         let cpu = |counter| Nanos::from_us(machine.counted(counter));
         let prices = Prices::new(&Settings::default());

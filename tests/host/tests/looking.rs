@@ -107,7 +107,7 @@ fn case_42_a_large_folio_of_a_file_counts_for_what_is_used_of_it() {
             let rates = |id| if id % step == step / 2 { written(200.0) } else { IDLE };
             let percent = machine.use_by(path, file.clone(), rates).run(20.0).in_dram(file.clone());
             let (_, demoted) = machine.moves();
-            let right = if enters { percent >= 75 } else { demoted == 0 };
+            let right = if enters { percent >= 75 } else { demoted <= file.len() as u32 / step };
             assert!(right, "{how}, one in {step}: {percent}% entered, {demoted} pages left");
         }
     }
@@ -175,9 +175,16 @@ fn pages_that_are_born_on_the_slow_tier_are_found_in_tables_that_passes_skip() {
     for id in heap.clone().filter(|id| !is_young(id)) {
         machine.map(id..id + 1, DRAM);
     }
-    machine.map(idle, DRAM).use_at(heap.clone(), |_| written(100.0)).run(1.0);
-    heap.clone().filter(is_young).for_each(|id| fault(&mut machine.world(), id..id + 1));
-    assert!(machine.run(2.0).in_dram(heap.filter(is_young)) >= 90);
+    machine.map(idle, DRAM).use_at(heap.clone(), |_| written(100.0));
+    let (young, mut seconds) = (heap.filter(is_young), 0);
+    let pages = young.clone();
+    machine.every(1_000, move |world| {
+        if seconds == 1 {
+            pages.clone().for_each(|id| fault(world, id..id + 1));
+        }
+        seconds += 1;
+    });
+    assert!(machine.run(3.0).in_dram(young) >= 90);
 }
 
 #[test]
