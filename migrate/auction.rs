@@ -26,11 +26,19 @@ struct Balance {
     spent: u64,
 }
 
+/// An arena's free frames.
+#[derive(Clone, Copy, Default)]
+struct Frames {
+    /// Those that are anybody's.
+    free: u64,
+    /// Those that were freed for pages to be born.
+    kept: u64,
+}
+
 /// Where a bid can get frames next.
 #[derive(Clone, Copy)]
 enum Source {
     Free,
-    /// Frames that were freed for pages to be born.
     Kept,
     Victim(usize),
 }
@@ -44,8 +52,8 @@ pub struct Auction<'a> {
     balances: Array<Balance>,
     /// The lots in DRAM, the cheapest first.
     victims: List<usize>,
-    /// By arena: the free frames that are anybody's, and those that are kept.
-    free: Array<[u64; 2]>,
+    /// By arena.
+    frames: Array<Frames>,
     budget: u64,
     plan: Plan,
 }
@@ -58,7 +66,9 @@ fn ranked<K: Ord + Copy>(
 ) -> Result<List<usize>, NoMemory> {
     let mut ranks = List::new(lots.len())?;
     for (at, lot) in lots.iter().enumerate().filter(|(_, lot)| lot.class.channel() == channel) {
-        rank(lot).map(|rank| ranks.push((Some(rank), at)));
+        if let Some(rank) = rank(lot) {
+            ranks.push((Some(rank), at));
+        }
     }
     sort_by_key(&mut ranks, |rank| *rank);
     let mut order = List::new(ranks.len())?;
@@ -85,15 +95,17 @@ impl<'a> Auction<'a> {
             (facts.pass.deep || !lot.class.has_credit())
                 .then(|| (worth(lot), lot.class.tenant() != TenantId::NOBODY, lot.class.past()))
         })?;
-        let mut free = filled([0; 2], Arena::COUNT)?;
-        free.iter_mut().zip(facts.free).for_each(|(free, all)| free[0] = (*all).max(0) as u64);
+        let mut frames = filled(Frames::default(), Arena::COUNT)?;
+        for (frames, free) in frames.iter_mut().zip(facts.free) {
+            frames.free = (*free).max(0) as u64;
+        }
         let (claims, plan) = (Claims::new(facts.tenants, &facts.survey.tenants)?, Plan::new()?);
-        Ok(Self { facts, lots, claims, balances, victims, free, budget: facts.budget, plan })
+        Ok(Self { facts, lots, claims, balances, victims, frames, budget: facts.budget, plan })
     }
 
     /// Keeps so many free `frames` from all bids but those that would evict an idle page.
     pub fn keep(&mut self, arena: Arena, frames: u64) {
-        let [free, kept] = &mut self.free[arena.index()];
+        let Frames { free, kept } = &mut self.frames[arena.index()];
         let frames = frames.min(*free);
         (*free, *kept) = (*free - frames, *kept + frames);
     }
@@ -164,6 +176,11 @@ impl<'a> Auction<'a> {
         all.map(|(at, (lot, balance))| (at, lot, balance.pages)).filter(|(.., pages)| *pages > 0)
     }
 
+    /// The pages that the lot at this place of the survey has left.
+    pub fn pages_left(&self, lot: usize) -> u64 {
+        self.balances[lot].pages
+    }
+
     /// The plan so far.
     pub fn plan(&self) -> &Plan {
         &self.plan
@@ -184,17 +201,14 @@ impl<'a> Auction<'a> {
     pub fn finish(mut self) -> Result<Plan, NoMemory> {
         for arena in self.facts.pass.tiers.fast.nodes().map(Arena::ordinary) {
             let lacking = self.facts.free[arena.index()].min(0).unsigned_abs();
-            // It is not worth a round of its own.
-            let lacking = if self.plan.quotas.is_empty() && lacking < BATCH_PAGES as u64 {
-                0
-            } else {
-                lacking
-            };
-            self.vacate((TenantId::NOBODY, arena), lacking, |lot| !lot.class.has_credit())?;
+            // A few frames are not worth a round of their own.
+            if !self.plan.quotas.is_empty() || lacking >= BATCH_PAGES as u64 {
+                self.vacate((TenantId::NOBODY, arena), lacking, |lot| !lot.class.has_credit())?;
+            }
 
             let idle = self.victims_in(arena).filter(|at| !self.lots[*at].class.has_credit());
             let idle: u64 = idle.map(|at| self.balances[at].pages).sum();
-            let [free, kept] = self.free[arena.index()];
+            let Frames { free, kept } = self.frames[arena.index()];
             self.plan.deep |= free + kept + idle < BATCH_PAGES as u64;
             let next_victim = self.next_victim(arena).map(|lot| lot.most_rate).unwrap_or_default();
             let quote = &mut self.plan.quotes[arena.index()];
@@ -221,8 +235,8 @@ impl<'a> Auction<'a> {
         let pages = pages.min(self.balances[at].pages).min(self.budget);
         if pages > 0 {
             self.plan.quotas.append(Quota { lot: at, pages, how })?;
-            (self.balances[at].pages, self.budget) =
-                (self.balances[at].pages - pages, self.budget - pages);
+            self.balances[at].pages -= pages;
+            self.budget -= pages;
             let gained = if how == Move::Promote { pages as i64 } else { -(pages as i64) };
             self.claims.add(self.lots[at].class.tenant(), gained);
         }
@@ -253,8 +267,9 @@ impl<'a> Auction<'a> {
         takes: &impl Fn(&Lot, Option<&Lot>) -> bool,
     ) -> Option<(Source, u64)> {
         let (tenant, arena, claims) = (bid.class.tenant(), bid.class.arena(), &self.claims);
-        let [free, kept] = self.free[arena.index()]
-            .map(|frames| frames.min(claims.below_ceiling(tenant, TenantId::NOBODY)));
+        let (frames, room) =
+            (self.frames[arena.index()], claims.below_ceiling(tenant, TenantId::NOBODY));
+        let (free, kept) = (frames.free.min(room), frames.kept.min(room));
         if free > 0 {
             return takes(bid, None).then_some((Source::Free, free));
         } else if !takes(bid, Some(&Lot::default())) {
@@ -291,19 +306,21 @@ impl<'a> Auction<'a> {
             match source {
                 Source::Victim(victim) => {
                     // Free frames that a ceiling withholds are no reason to spare the victim.
-                    let how = if self.free[arena] == [0; 2] { Move::Evict } else { Move::Shed };
+                    let Frames { free, kept } = self.frames[arena];
+                    let how = if free + kept == 0 { Move::Evict } else { Move::Shed };
                     self.book(victim, how, pages)?;
                 }
-                Source::Free => self.free[arena][0] -= pages,
-                Source::Kept => self.free[arena][1] -= pages,
+                Source::Free => self.frames[arena].free -= pages,
+                Source::Kept => self.frames[arena].kept -= pages,
             }
             self.plan.quotes[arena].taken_free += if copies == 1 { pages } else { 0 };
             self.spend(at, copies * pages);
             won += pages;
         }
         // A huge page that has frames for only a part of it stays, and the round evicts nothing for it.
-        self.balances[at].pages +=
-            if bid.class.shape().is_huge() { won % TABLE_PAGES as u64 } else { 0 };
+        if bid.class.shape().is_huge() {
+            self.balances[at].pages += won % TABLE_PAGES as u64;
+        }
         Ok(())
     }
 
@@ -314,21 +331,27 @@ impl<'a> Auction<'a> {
         let capped = self.claims.below_ceiling(bid.class.tenant(), TenantId::NOBODY) == 0;
         let has_victim = self.next_victim(arena).is_some();
         let (left, quote) = (&mut self.plan.left, &mut self.plan.quotes[arena.index()]);
-        quote.short |= pages > self.free[arena.index()][0];
-        *match () {
-            () if winning => &mut left.over_budget,
-            () if pages == 0 || !takes(bid, Some(&Lot::default())) => return,
-            () if capped => &mut left.at_ceiling,
-            () => {
-                quote.outbid += pages;
-                quote.best_outbid = quote.best_outbid.max(bid.least_rate);
-                match () {
-                    () if !self.facts.pass.deep => return,
-                    () if has_victim => &mut left.no_gain,
-                    () if arena.hugetlb => &mut left.no_pool,
-                    () => &mut left.no_room,
-                }
+        quote.short |= pages > self.frames[arena.index()].free;
+        if winning {
+            left.over_budget += pages;
+            return;
+        }
+        if pages == 0 || !takes(bid, Some(&Lot::default())) {
+            return;
+        }
+        if capped {
+            left.at_ceiling += pages;
+            return;
+        }
+        quote.outbid += pages;
+        quote.best_outbid = quote.best_outbid.max(bid.least_rate);
+        // Only a deep pass knows all the victims.
+        if self.facts.pass.deep {
+            match (has_victim, arena.hugetlb) {
+                (true, _) => left.no_gain += pages,
+                (false, true) => left.no_pool += pages,
+                (false, false) => left.no_room += pages,
             }
-        } += pages;
+        }
     }
 }

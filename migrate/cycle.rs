@@ -7,7 +7,7 @@ use super::balance::Balancer;
 use super::destination::Reserves;
 use super::machine::Machine;
 use super::pace::{affordable_ms, Outlook, Pace};
-use super::policy::{Facts, Move, Policy};
+use super::policy::{Facts, Move, Policy, Spending};
 use super::prices::{MoveTimer, Prices};
 use super::rate::RateLimit;
 use super::report::Report;
@@ -22,8 +22,10 @@ use crate::sysmon::pass::Pass;
 use crate::sysmon::predictor::Predictor;
 use crate::sysmon::reuse::Reuse;
 use crate::sysmon::scan::{Scanner, Scene};
+use crate::sysmon::survey::Holdings;
 use crate::sysmon::usage::Decay;
 use crate::units::{Arena, Channel, TenantId, PAGES_PER_MIB};
+use core::mem::take;
 
 /// What the loop remembers from one pass to the next.
 pub struct Cycle<P> {
@@ -38,11 +40,13 @@ pub struct Cycle<P> {
     timer: MoveTimer,
     balancer: Balancer,
     reserves: Reserves,
-    /// What probes and samples have cost since the last survey, and by tenant what the last round did.
+    /// What probes have cost since the last survey.
     probes_cost: Nanos,
+    /// By tenant: what the last round has cost.
     round_costs: Array<Nanos>,
-    /// When the last sample or round ended, and when the last round began.
+    /// When the last sample or round ended.
     looked_us: Option<u64>,
+    /// When the last round began.
     round_ms: u64,
 }
 
@@ -53,6 +57,24 @@ fn timed<T>(machine: &impl Machine, counter: Counter, work: impl FnOnce() -> T) 
     let us = machine.cpu_us() - began_us;
     machine.count(counter, us);
     (result, Nanos::from_us(us))
+}
+
+/// The traffic on `channel`. Without counters, each page that the last sample found counts as read or
+/// written once, whole.
+fn mib_per_s(machine: &impl Machine, report: &Report, channel: Channel) -> u64 {
+    let Report { pass, survey, .. } = report;
+    let pages = pass.whole(survey.census.channels[channel as usize].just_accessed);
+    let estimate = pages * 1_000_000 / PAGES_PER_MIB / survey.last_window_us.max(1);
+    machine.bandwidth(channel).unwrap_or(estimate)
+}
+
+/// The share of the slow tier's traffic that the plan leaves there.
+fn left_percent(Report { survey, plan, .. }: &Report) -> u64 {
+    let slow = survey.lots.iter().filter(|lot| lot.class.channel() == Channel::Slow);
+    let traffic: Rate = slow.map(|lot| lot.least_rate * lot.pages).sum();
+    let promotions = plan.quotas.iter().filter(|quota| quota.how == Move::Promote);
+    let ended: Rate = promotions.map(|quota| survey.lots[quota.lot].least_rate * quota.pages).sum();
+    100 - (ended * 100 / traffic.0).0.min(100)
 }
 
 impl<P: Policy> Cycle<P> {
@@ -78,8 +100,10 @@ impl<P: Policy> Cycle<P> {
 
     /// Starts again after standing still.
     pub fn resume(&mut self, machine: &impl Machine) -> Result<(), NoMemory> {
-        (self.round_ms, self.looked_us) = (machine.now_us() / 1000, None);
-        (self.scanner, self.balancer) = (Scanner::new(machine.marks())?, Balancer::default());
+        self.round_ms = machine.now_us() / 1000;
+        self.looked_us = None;
+        self.scanner = Scanner::new(machine.marks())?;
+        self.balancer = Balancer::default();
         self.reserves.review([0; 3]);
         self.restart(machine);
         Ok(())
@@ -141,7 +165,9 @@ impl<P: Policy> Cycle<P> {
             let probe_gap_us = 1000 * self.pace.probe_gap_ms(&self.settings);
             if now_us >= due_us {
                 return Ok(());
-            } else if probed_us + 2 * probe_gap_us > due_us || self.pace.rest_ms() == 0 {
+            }
+            // A probe just before a sample would tell nothing in time.
+            if probed_us + 2 * probe_gap_us > due_us || self.pace.rest_ms() == 0 {
                 machine.rest(due_us);
             } else if now_us < probed_us + probe_gap_us {
                 machine.rest(probed_us + probe_gap_us);
@@ -185,25 +211,19 @@ impl<P: Policy> Cycle<P> {
         self.scanner.begin(&Predictor::new(&self.settings));
         let (mut sample, mut cost) = (1, Nanos(0));
         loop {
-            let (pass, scanner) = (&self.pass, &mut self.scanner);
-            let (processes, part) = timed(machine, Counter::SampleCpuUs, || {
-                let processes = machine.processes()?;
-                let scene = Scene { pass, processes: &processes, marks };
-                match sample < pass.samples {
-                    true => scanner.sample(machine, &scene)?,
-                    false => {
-                        let prices = (prices.lines, prices.base_move);
-                        scanner.close(machine, &scene, prices, &mut report.survey)?
-                    }
-                }
-                Ok::<_, M::Error>(processes)
-            });
+            let (processes, part) =
+                timed(machine, Counter::SampleCpuUs, || self.sample(machine, sample, report));
             let processes = processes?;
-            (self.looked_us, cost) = (Some(machine.now_us()), cost + part);
+            self.looked_us = Some(machine.now_us());
+            cost += part;
             machine.count(Counter::Samples, 1);
             if sample >= self.pass.samples {
-                (report.pass, report.processes, report.cost) = (self.pass, processes.len(), cost);
-                self.account_for_scan(machine, report);
+                machine.count(Counter::Passes, 1);
+                report.pass = self.pass;
+                report.processes = processes.len();
+                report.cost = cost;
+                report.mib_per_s = Channel::BOTH.map(|channel| mib_per_s(machine, report, channel));
+                self.charge_scan(report);
                 return Ok(processes);
             }
             drop(processes);
@@ -212,24 +232,34 @@ impl<P: Policy> Cycle<P> {
         }
     }
 
-    fn account_for_scan(&mut self, machine: &impl Machine, report: &mut Report) {
-        let Report { survey, spending, .. } = report;
-        machine.count(Counter::Passes, 1);
-        // Without counters, each page that the last sample found counts as read or written once, whole.
-        report.mib_per_s = Channel::BOTH.map(|channel| {
-            let pages = self.pass.whole(survey.census.channels[channel as usize].just_accessed);
-            let estimate = pages * 1_000_000 / PAGES_PER_MIB / survey.last_window_us.max(1);
-            machine.bandwidth(channel).unwrap_or(estimate)
-        });
-        let cost = report.cost + core::mem::take(&mut self.probes_cost);
+    /// Takes the pass's sample of this `number`, from 1. The last fills in the survey of the `report`.
+    fn sample<M: Machine>(
+        &mut self,
+        machine: &M,
+        number: u32,
+        report: &mut Report,
+    ) -> Result<Array<M::Process>, M::Error> {
+        let processes = machine.processes()?;
+        let scene = Scene { pass: &self.pass, processes: &processes, marks: machine.marks() };
+        if number < self.pass.samples {
+            self.scanner.sample(machine, &scene)?;
+        } else {
+            let Prices { lines, base_move } = Prices::new(&self.settings);
+            self.scanner.close(machine, &scene, (lines, base_move), &mut report.survey)?;
+        }
+        Ok(processes)
+    }
+
+    /// Shares the cost of a scan and its probes among the tenants, and adds that of the round before.
+    fn charge_scan(&mut self, report: &mut Report) {
+        let cost = report.cost + take(&mut self.probes_cost);
         // Even a tenant that was not looked at has made the pass walk its processes.
-        let weights = survey.tenants.iter().take(TenantId::COUNT);
-        let weights = weights.map(|it| it.looked_at + u64::from(it.resident != [0; 2]));
+        let weight = |it: &Holdings| it.looked_at + u64::from(it.resident != [0; 2]);
+        let weights = report.survey.tenants.iter().take(TenantId::COUNT).map(weight);
         let total = weights.clone().sum();
-        for ((spending, weight), moves) in
-            spending.iter_mut().zip(weights).zip(self.round_costs.iter_mut())
-        {
-            (spending.scans, spending.moves) = (cost * weight / total, core::mem::take(moves));
+        let shares = weights.zip(self.round_costs.iter_mut());
+        for (spending, (weight, moves)) in report.spending.iter_mut().zip(shares) {
+            *spending = Spending { scans: cost * weight / total, moves: take(moves) };
         }
     }
 
@@ -241,9 +271,9 @@ impl<P: Policy> Cycle<P> {
         report: &mut Report,
         budget: u64,
     ) -> Result<bool, NoMemory> {
-        let (mut tenants, mut free) =
-            (filled(Tenant::default(), TenantId::COUNT)?, filled(0, Arena::COUNT)?);
+        let mut tenants = filled(Tenant::default(), TenantId::COUNT)?;
         machine.tenants(&mut tenants);
+        let mut free = filled(0, Arena::COUNT)?;
         let mut free_pages = 0;
         for node in self.pass.tiers.fast.nodes() {
             let capacity = machine.capacity(node);
@@ -293,20 +323,23 @@ impl<P: Policy> Cycle<P> {
         machine.count(Counter::Split, done.split);
         machine.count(Counter::Spilled, done.spilled);
 
-        // The tenants whose pages were to enter DRAM have caused the evictions too.
-        let Report { survey, plan, .. } = &*report;
-        let caused = plan.quotas.iter().filter(|quota| quota.how != Move::Evict);
-        let (total, fills) =
-            (caused.clone().map(|it| it.pages).sum(), Prices::new(&self.settings).fill());
-        for quota in caused {
-            let tenant = survey.lots[quota.lot].class.tenant();
-            if let Some(cost) = self.round_costs.get_mut(tenant.index()) {
-                *cost += (time + fills * done.demoted) / total * quota.pages;
-            }
-        }
-        let measured = self.timer.timed(Decay::over(survey.elapsed_ms), time, done.base_moves());
+        self.charge_round(report, time + Prices::new(&self.settings).fill() * done.demoted);
+        let decay = Decay::over(report.survey.elapsed_ms);
+        let measured = self.timer.timed(decay, time, done.base_moves());
         self.settings.set_move_price(machine.price_move(measured).0);
         Ok(done)
+    }
+
+    /// Shares the `cost` of a round among the tenants. Evictions count for those that needed the frames.
+    fn charge_round(&mut self, Report { survey, plan, .. }: &Report, cost: Nanos) {
+        let caused = plan.quotas.iter().filter(|quota| quota.how != Move::Evict);
+        let page_cost = cost / caused.clone().map(|quota| quota.pages).sum();
+        for quota in caused {
+            let tenant = survey.lots[quota.lot].class.tenant();
+            if let Some(sum) = self.round_costs.get_mut(tenant.index()) {
+                *sum += page_cost * quota.pages;
+            }
+        }
     }
 
     /// Sets the depth of the next pass, and the rest before it.
@@ -328,16 +361,11 @@ impl<P: Policy> Cycle<P> {
         let needed = near_ceiling || undecided || streams_wait || done.over_budget > 0;
         self.agenda.end((pass, survey, plan), (*cost, paid_ms), needed);
 
-        let slow = survey.lots.iter().filter(|lot| lot.class.channel() == Channel::Slow);
-        let traffic: Rate = slow.map(|lot| lot.least_rate * lot.pages).sum();
-        let promotions = plan.quotas.iter().filter(|quota| quota.how == Move::Promote);
-        let ended: Rate =
-            promotions.map(|quota| survey.lots[quota.lot].least_rate * quota.pages).sum();
         let outlook = Outlook {
             cost: *cost,
             stake: plan.stake,
             alertness_percent: plan.alertness_percent,
-            left_percent: 100 - (ended * 100 / traffic.0).0.min(100),
+            left_percent: left_percent(report),
             undecided,
             busy: (report.had_round && plan.left.over_budget > 0)
                 || settings.on(Knob::FastBoundMibPerS)

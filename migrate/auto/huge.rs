@@ -7,7 +7,7 @@
 //! those keep being used and the others do not, the mapping is *sparse*, and more are split as they are
 //! in the way. Otherwise it is *dense* and stays whole, and khugepaged may join the scout again.
 
-use super::Valuer;
+use super::{Bid, Valuer};
 use crate::abi::knobs::Knob;
 use crate::cost::{Nanos, Rate};
 use crate::heap::NoMemory;
@@ -35,6 +35,16 @@ enum Density {
     Sparse(u64),
 }
 
+impl Density {
+    /// The most pages of a huge page that may be in use.
+    fn used_pages(self) -> u64 {
+        match self {
+            Self::Sparse(pages) => pages,
+            _ => PAGES,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Mapping {
     id: (TenantId, MappingId),
@@ -52,29 +62,38 @@ fn is_huge_in_use(lot: &Lot) -> bool {
     lot.class.shape().is_huge() && lot.class.has_credit()
 }
 
+/// The pages of `lots`, and the mean of their use in this pass.
+fn mean_use<'a>(lots: impl Iterator<Item = &'a Lot> + Clone) -> (u64, Rate) {
+    let pages = lots.clone().map(|lot| lot.pages).sum();
+    (pages, lots.map(|lot| lot.costs().fresh * lot.pages).sum::<Rate>() / pages)
+}
+
+/// What the `pieces` of one mapping show, if they have been in use for two passes.
+fn judge<'a>(pieces: impl Iterator<Item = &'a Lot> + Clone) -> Option<Density> {
+    let pieces = pieces.filter(|lot| lot.class.past() != Past::New);
+    let pages: u64 = pieces.clone().map(|lot| lot.pages).sum();
+    let mean = pieces.clone().map(|lot| lot.costs().earlier * lot.pages).sum::<Nanos>() / pages;
+    // The two groups were formed before the pass, so chance makes no difference between them.
+    let (hot_pages, hot) = mean_use(pieces.clone().filter(|lot| lot.costs().earlier > mean));
+    let (_, cold) = mean_use(pieces.filter(|lot| lot.costs().earlier <= mean));
+    if hot > cold * SKEW && 2 * hot_pages <= pages {
+        return Some(Density::Sparse((hot_pages * PAGES).div_ceil(pages.max(1))));
+    }
+    (hot + cold > Rate(0) && mean > Nanos(0)).then_some(Density::Dense)
+}
+
 /// From the `lots` of one mapping.
-fn measure<'a>(lots: impl Iterator<Item = &'a Lot> + Clone) -> Density {
+fn measure<'a>(mut lots: impl Iterator<Item = &'a Lot> + Clone) -> Density {
     let is_piece = |lot: &&Lot| matches!(lot.class.shape(), Shape::Piece(_));
     let pieces = lots.clone().filter(is_piece).filter(|lot| lot.class.past() >= Past::Beside);
-    let judged = pieces.clone().filter(|lot| lot.class.past() != Past::New);
-    let pages: u64 = judged.clone().map(|lot| lot.pages).sum();
-    let mean = judged.clone().map(|lot| lot.costs().earlier * lot.pages).sum::<Nanos>() / pages;
-    // The two groups were formed before the pass, so chance makes no difference between them.
-    let [(_, cold), (hot_pages, hot)] = [false, true].map(|hot| {
-        let group = judged.clone().filter(move |lot| (lot.costs().earlier > mean) == hot);
-        let pages: u64 = group.clone().map(|lot| lot.pages).sum();
-        (pages, group.map(|lot| lot.costs().fresh * lot.pages).sum::<Rate>() / pages)
-    });
-    match () {
-        () if hot > cold * SKEW && 2 * hot_pages <= pages => {
-            Density::Sparse((hot_pages * PAGES).div_ceil(pages.max(1)))
-        }
-        () if pages > 0 && hot + cold > Rate(0) && mean > Nanos(0) => Density::Dense,
-        () if pieces.count() > 0 => Density::Pending,
-        () if lots.clone().any(|lot| matches!(lot.class.shape(), Shape::Solid(_))) => {
-            Density::Hidden
-        }
-        () => Density::Unknown,
+    if let Some(density) = judge(pieces.clone()) {
+        density
+    } else if pieces.count() > 0 {
+        Density::Pending
+    } else if lots.any(|lot| matches!(lot.class.shape(), Shape::Solid(_))) {
+        Density::Hidden
+    } else {
+        Density::Unknown
     }
 }
 
@@ -84,9 +103,10 @@ impl Densities {
         let (lots, mut mappings) = (&facts.survey.lots, List::<Mapping>::new(0)?);
         for id in lots.iter().filter(|lot| is_huge_in_use(lot)).filter_map(mapping_of) {
             if mappings.iter().all(|mapping| mapping.id != id) {
-                let density = match measure(lots.iter().filter(|lot| mapping_of(lot) == Some(id))) {
-                    _ if !facts.settings.on(Knob::SplitHuge) => Density::Hidden,
-                    density => density,
+                let density = if facts.settings.on(Knob::SplitHuge) {
+                    measure(lots.iter().filter(|lot| mapping_of(lot) == Some(id)))
+                } else {
+                    Density::Hidden
                 };
                 mappings.append(Mapping { id, density })?;
             }
@@ -132,10 +152,8 @@ impl Densities {
     /// Whether all that is in use fits the CPU's cache, so that a split would only add TLB misses.
     fn fits_cache(&self, facts: &Facts<'_>) -> bool {
         let in_use = facts.survey.lots.iter().filter(|lot| lot.class.has_credit());
-        let pages = in_use.map(|lot| match self.of(lot) {
-            Some(Density::Sparse(pages)) => lot.pages * pages / PAGES,
-            _ => lot.pages,
-        });
+        let pages =
+            in_use.map(|lot| lot.pages * self.of(lot).unwrap_or_default().used_pages() / PAGES);
         pages.sum::<u64>() <= facts.pass.cache_pages
     }
 
@@ -146,65 +164,90 @@ impl Densities {
         valuer: &Valuer<'_>,
         auction: &mut Auction<'_>,
     ) -> Result<Rate, NoMemory> {
-        let (facts, mut stake) = (valuer.facts, Rate(0));
+        let facts = valuer.facts;
         if !facts.pass.deep || facts.budget == 0 || self.fits_cache(facts) {
-            return Ok(stake);
+            return Ok(Rate(0));
         }
-        let (mut scouted, split_cost) =
-            (List::new(self.0.len())?, facts.prices.base_move * SPLIT_MOVES);
+        let wanted = auction.plan().quotes.iter().map(|quote| quote.outbid).sum();
+        let scouted = List::new(self.0.len())?;
+        let mut splitter = Splitter { valuer, auction, wanted, scouted, stake: Rate(0) };
         // Those on the slow tier come first, since they add to what DRAM is wanted for.
-        let mut wanted = auction.plan().quotes.iter().map(|quote| quote.outbid).sum::<u64>();
-        for channel in [Channel::Slow, Channel::Fast] {
-            for (at, lot) in facts.survey.lots.iter().enumerate() {
-                let left =
-                    auction.left().find(|(place, ..)| *place == at).map_or(0, |(.., left)| left);
-                let (Some(density), Shape::Huge(_)) = (self.of(lot), lot.class.shape()) else {
-                    continue;
-                };
-                if lot.class.channel() != channel || left == 0 || !lot.class.has_credit() {
-                    continue;
-                }
-                let (pages, rate) = match channel {
-                    Channel::Slow => {
-                        let Some(bid) = valuer.bid(lot) else { continue };
-                        let used = if let Density::Sparse(used) = density { used } else { PAGES };
-                        let bid = super::Bid { saving: bid.saving * PAGES / used, ..bid };
-                        if valuer.gain(lot, bid, Some(&Lot::default())) * used <= split_cost {
-                            continue;
-                        }
-                        wanted += if density == Density::Dense { 0 } else { left * used / PAGES };
-                        (left, bid.rate * left)
-                    }
-                    Channel::Fast => {
-                        let idle = auction
-                            .next_victim(lot.class.arena())
-                            .is_some_and(|victim| !victim.class.has_credit());
-                        if wanted == 0 || idle {
-                            continue;
-                        }
-                        let best = auction.plan().quotes[lot.class.arena().index()].best_outbid;
-                        (wanted.next_multiple_of(PAGES).min(left), best * wanted.min(left))
-                    }
-                };
-                match density {
-                    Density::Unknown if !scouted.contains(&mapping_of(lot)) => {
-                        scouted.push(mapping_of(lot));
-                        auction.split(at, PAGES)?;
-                    }
-                    Density::Sparse(used) => {
-                        auction.split(at, pages)?;
-                        wanted = wanted.saturating_sub(if channel == Channel::Fast {
-                            pages * (PAGES - used) / PAGES
-                        } else {
-                            0
-                        });
-                    }
-                    Density::Unknown | Density::Pending => {}
-                    Density::Dense | Density::Hidden => continue,
-                }
-                stake += rate * valuer.accounts.trust_percent(lot.class.tenant()) / 100;
-            }
+        self.splittable(facts, Channel::Slow).try_for_each(|huge| splitter.on_slow_tier(huge))?;
+        self.splittable(facts, Channel::Fast).try_for_each(|huge| splitter.in_dram(huge))?;
+        Ok(splitter.stake)
+    }
+
+    /// The lots on `channel` of huge pages in use that a split could show more of.
+    fn splittable<'a>(
+        &'a self,
+        facts: &Facts<'a>,
+        channel: Channel,
+    ) -> impl Iterator<Item = HugeLot<'a>> {
+        let lots = facts.survey.lots.iter().enumerate();
+        lots.filter(move |(_, lot)| lot.class.channel() == channel && lot.class.has_credit())
+            .filter(|(_, lot)| !self.may_evict_for(lot))
+            .filter_map(|(at, lot)| Some(HugeLot { at, lot, density: self.of(lot)? }))
+    }
+}
+
+/// A lot of huge pages, with its place in the survey.
+#[derive(Clone, Copy)]
+struct HugeLot<'a> {
+    at: usize,
+    lot: &'a Lot,
+    density: Density,
+}
+
+/// Chooses the splits of one plan.
+struct Splitter<'a, 'b> {
+    valuer: &'a Valuer<'a>,
+    auction: &'a mut Auction<'b>,
+    /// The frames of DRAM that pages on the slow tier wait for.
+    wanted: u64,
+    /// The mappings of which this plan splits a scout.
+    scouted: List<Option<(TenantId, MappingId)>>,
+    /// What those pages lose until the pieces have been measured.
+    stake: Rate,
+}
+
+impl Splitter<'_, '_> {
+    /// A huge page on the slow tier is split if its used part would repay that and an eviction.
+    fn on_slow_tier(&mut self, huge: HugeLot<'_>) -> Result<(), NoMemory> {
+        let (left, used) = (self.auction.pages_left(huge.at), huge.density.used_pages());
+        let Some(bid) = self.valuer.bid(huge.lot).filter(|_| left > 0) else { return Ok(()) };
+        let used_part = Bid { saving: bid.saving * PAGES / used, ..bid };
+        let gain = self.valuer.gain(huge.lot, used_part, Some(&Lot::default())) * used;
+        if gain <= self.valuer.facts.prices.base_move * SPLIT_MOVES {
+            return Ok(());
         }
-        Ok(stake)
+        self.wanted += left * used / PAGES;
+        self.split(huge, left, bid.rate * left)
+    }
+
+    /// A huge page in DRAM is split if frames are wanted, and no idle page is left to give one up.
+    fn in_dram(&mut self, huge: HugeLot<'_>) -> Result<(), NoMemory> {
+        let (left, arena) = (self.auction.pages_left(huge.at), huge.lot.class.arena());
+        let has_idle = self.auction.next_victim(arena).is_some_and(|it| !it.class.has_credit());
+        if left == 0 || self.wanted == 0 || has_idle {
+            return Ok(());
+        }
+        let pages = self.wanted.next_multiple_of(PAGES).min(left);
+        let loss = self.auction.plan().quotes[arena.index()].best_outbid * self.wanted.min(left);
+        let freed = pages * (PAGES - huge.density.used_pages()) / PAGES;
+        self.wanted = self.wanted.saturating_sub(freed);
+        self.split(huge, pages, loss)
+    }
+
+    /// Splits so many `pages` of a sparse mapping, or else its scout. Until then, pages have this `loss`.
+    fn split(&mut self, huge: HugeLot<'_>, pages: u64, loss: Rate) -> Result<(), NoMemory> {
+        self.stake += loss * self.valuer.accounts.trust_percent(huge.lot.class.tenant()) / 100;
+        match huge.density {
+            Density::Sparse(_) => self.auction.split(huge.at, pages),
+            Density::Unknown if !self.scouted.contains(&mapping_of(huge.lot)) => {
+                self.scouted.push(mapping_of(huge.lot));
+                self.auction.split(huge.at, PAGES)
+            }
+            _ => Ok(()),
+        }
     }
 }
