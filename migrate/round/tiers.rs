@@ -119,7 +119,9 @@ impl<M: Machine> Round<'_, M> {
         if self.mover.halted() || self.shift(&mut [page], Way::Promote(arena.node)).is_some() {
             return;
         }
-        if self.settings.on(Knob::SplitHuge) && self.mover.split(&page) {
+        // If a victim has stayed, DRAM is full and not fragmented, and the next round frees the rest.
+        let fragmented = self.picker.memory.capacity(arena.node).free >= page.pages.into();
+        if fragmented && self.settings.on(Knob::SplitHuge) && self.mover.split(&page) {
             self.done.split += u64::from(page.pages);
         }
     }
