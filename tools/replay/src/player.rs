@@ -23,7 +23,7 @@ pub(crate) struct Player<'a> {
     error: Option<Error>,
     /// By channel.
     pub(crate) lines: [Lines; 2],
-    /// Those that only splitting and zooming cause.
+    /// Those that only splitting causes.
     tlb_misses: u64,
     time_if_dram_ns: f64,
 }

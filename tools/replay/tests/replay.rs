@@ -2,6 +2,10 @@
 
 //! The replay and its bound, on traces whose answers can be worked out by hand.
 
+#[allow(dead_code)] // Its `main`.
+#[path = "../examples/hottest_first.rs"]
+mod example;
+
 use memos_meter::Parameters;
 use memos_replay::Trace;
 use memos_trace::pages::{Header, Record, Tick, Traffic, Use, Writer, USER_WRITE};
@@ -141,6 +145,16 @@ fn the_bound_pays_for_one_demotion_for_each_hot_page_and_memos_comes_near() {
     let outcome = trace.replay(Some(trace.settings()), |_| ()).unwrap();
     assert_eq!(outcome.promoted_pages, u64::from(PAGES / 4));
     assert!((demotions..6 * demotions).contains(&outcome.slow_writes), "{outcome:?}");
+}
+
+#[test]
+fn the_example_policy_promotes_the_hot_pages_and_no_others() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, quarter_hot()).unwrap();
+    let [none, _, own] = example::compare(file.path()).unwrap().map(|(_, outcome)| outcome);
+    assert_eq!([own.promoted_pages, own.returned_pages], [u64::from(PAGES / 4), 0]);
+    assert!(own.slow_writes < none.slow_writes / 10 && own.time_s < none.time_s, "{own:?}");
+    assert!(include_str!("../examples/hottest_first.rs").lines().count() < 60);
 }
 
 #[test]
