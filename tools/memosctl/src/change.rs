@@ -8,7 +8,7 @@ use crate::host::{Module, Tier};
 use crate::interrupt::Interrupt;
 use crate::limits::Limits;
 use crate::perf;
-use crate::presets::Preset;
+use crate::presets::{former_default, Preset};
 use crate::process::Process;
 use crate::targets::Processes;
 use crate::text::printable;
@@ -34,6 +34,9 @@ pub fn spell(knob: Knob, value: u32) -> String {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wish {
     Value(u32),
+    /// Its value in the preset `default` or `paper`. These are older than some of their knobs, which
+    /// a module may therefore lack.
+    Preset(u32),
     /// For a price: what the machine's own figures make it.
     Auto,
 }
@@ -43,21 +46,21 @@ impl Wish {
         if knob.takes_auto() {
             Self::Auto
         } else {
-            Self::Value(knob.spec().default)
+            Self::Preset(knob.spec().default)
         }
     }
 
     /// `auto` is the value that the machine would give.
     pub fn value_or(self, auto: u32) -> u32 {
         match self {
-            Self::Value(value) => value,
+            Self::Value(value) | Self::Preset(value) => value,
             Self::Auto => auto,
         }
     }
 
     pub fn spell(self, knob: Knob) -> String {
         match self {
-            Self::Value(value) => spell(knob, value),
+            Self::Value(value) | Self::Preset(value) => spell(knob, value),
             Self::Auto => AUTO.into(),
         }
     }
@@ -301,12 +304,15 @@ impl Change {
     fn knob_steps(&self, module: Module<'_>) -> Result<Vec<Step>> {
         let mut pending: Vec<_> =
             Knob::ALL.iter().filter_map(|knob| Some((*knob, self.wanted(*knob)?))).collect();
-        // These two presets are older than some of their knobs.
-        let presets = [Preset::Default, Preset::Paper].map(Preset::knobs).concat();
         pending.retain(|(knob, (value, _))| {
             let is_done = *value == Wish::Auto && module.is_price_set(*knob) == Some(false);
-            !(is_done || module.lacks(knob.spec().name) && presets.contains(&(*knob, *value)))
+            !(is_done || module.lacks(knob.spec().name) && !matches!(value, Wish::Value(_)))
         });
+        if module.lacks(Knob::Policy.spec().name) {
+            for (knob, (value, _)) in &mut pending {
+                *value = former_default(*knob, *value).unwrap_or(*value);
+            }
+        }
         let mut now = [0; Knob::COUNT];
         let ordered = ORDERED.into_iter().flat_map(<[Knob; 2]>::from);
         for knob in ordered.chain(pending.iter().map(|(knob, _)| *knob)) {

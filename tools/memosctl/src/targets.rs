@@ -55,6 +55,9 @@ pub struct TenantStatus {
     pub slow_bytes: u64,
     pub promoted_pages: u64,
     pub demoted_pages: u64,
+    /// `None` if the module is too old to keep accounts, as is `cost_us`.
+    pub saved_us: Option<u64>,
+    pub cost_us: Option<u64>,
 }
 
 impl TenantStatus {
@@ -86,6 +89,8 @@ impl TenantStatus {
             slow_bytes: value("slow_bytes")?,
             promoted_pages: value("promoted_pages")?,
             demoted_pages: value("demoted_pages")?,
+            saved_us: value("saved_us"),
+            cost_us: value("cost_us"),
         })
     }
 

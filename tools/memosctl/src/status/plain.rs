@@ -152,7 +152,7 @@ fn unmanaged(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
 
 fn work(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
     let size = |counter| pages(status.counter(counter));
-    let cpu = |counter| duration_ms(status.counter(counter) / 1000);
+    let time = |counter| duration_ms(status.counter(counter) / 1000);
     writeln!(
         f,
         "Moved      {} to DRAM, {} to slow ({} for bandwidth), {} recoloured",
@@ -181,9 +181,13 @@ fn work(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
         "Sampling   {} passes, with rests of {}; CPU time {}, and {} on moving",
         status.counter(Counter::Passes),
         duration_ms(status.gauge(Gauge::BackoffMs)),
-        cpu(Counter::SampleCpuUs),
-        cpu(Counter::MigrateCpuUs),
+        time(Counter::SampleCpuUs),
+        time(Counter::MigrateCpuUs),
     )?;
+    if status.stats.contains_key(Counter::SavedUs.spec().name) {
+        let (saved, cost) = (time(Counter::SavedUs), time(Counter::CostUs));
+        writeln!(f, "Accounts   an estimated {saved} saved, at a cost of {cost}")?;
+    }
     writeln!(f, "Bandwidth  source: {}", printable(status.fact(Fact::BandwidthSource)))?;
     match [ColourFact::Slabs, ColourFact::Banks].map(|fact| status.colour_number(fact)) {
         [0, 0] => Ok(()),

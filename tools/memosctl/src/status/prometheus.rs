@@ -120,6 +120,8 @@ fn tenants(f: &mut Formatter<'_>, tenants: &[TenantStatus]) -> fmt::Result {
         "Its pages moved to the slow tier.",
         each(|t| Some(t.demoted_pages)),
     )?;
+    family(f, "tenant_saved_us_total", "What its promotions have saved.", each(|t| t.saved_us))?;
+    family(f, "tenant_cost_us_total", "What its scans and moves have cost.", each(|t| t.cost_us))?;
     family(
         f,
         "tenant_floor_bytes",

@@ -90,7 +90,8 @@ impl Fake {
         let floor = floor_mib << 20;
         let lines = format!(
             "floor_bytes {floor}\neffective_floor_bytes {floor}\nceiling_bytes max\npriority 100\n\
-             fast_bytes 2097152\nslow_bytes 3145728\npromoted_pages 5\ndemoted_pages 7\ncgroup {path}"
+             fast_bytes 2097152\nslow_bytes 3145728\npromoted_pages 5\ndemoted_pages 7\n\
+             saved_us 70\ncost_us 30\ncgroup {path}"
         );
         self.put(&format!("tenants/{number}"), &lines);
         self.put("targets/cgroups", format!("{}\n{path}", self.get("targets/cgroups")).trim());

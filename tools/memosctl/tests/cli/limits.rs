@@ -85,7 +85,7 @@ fn every_format_reports_each_tenant() {
     let tenant = json!({
         "cgroup": "/a b", "floor_bytes": 1 << 20, "effective_floor_bytes": 1 << 20,
         "ceiling_bytes": null, "priority": 100, "fast_bytes": 2 << 20, "slow_bytes": 3 << 20,
-        "promoted_pages": 5, "demoted_pages": 7,
+        "promoted_pages": 5, "demoted_pages": 7, "saved_us": 70, "cost_us": 30,
     });
     assert_eq!(status["targets"]["tenants"], json!([tenant]));
     let metrics = fake.ok(&["status", "--format", "prometheus"]);

@@ -51,6 +51,7 @@ fn presets_set_the_papers_values_and_the_defaults() {
     fake.ok(&["preset", "paper"]);
     let knobs = ["samples_per_pass", "window_len", "migrate_interval_ms"];
     assert_eq!(knobs.map(|knob| fake.get(knob)), ["100", "8", "20000"]);
+    assert_eq!(fake.get("policy"), "paper");
     assert_eq!(["bank_placement", "reserve_slabs"].map(|knob| fake.get(knob)), ["1", "1"]);
     for (name, prices) in
         [("nvm", ["25", "250"]), ("cxl", ["157", "5"]), ("optane", ["204", "250"])]
@@ -74,14 +75,17 @@ fn auto_and_the_default_preset_hand_a_price_back_to_the_machine() {
         assert_eq!(["slow_read_ns", "slow_write_ns"].map(|knob| fake.get(knob)), ["auto", "5"]);
     }
     let fake = Fake::loaded();
-    fake.refuses(&["set", "move_ns=auto"], 1, "not 'auto'");
+    fake.put("state/move_price_set", "1");
+    fake.ok(&["set", "move_ns=auto"]);
+    assert_eq!(fake.get("move_ns"), "auto");
+    fake.refuses(&["set", "k_len=auto"], 1, "not 'auto'");
     fake.refuses(&["set", "slow_read_ns=fast"], 1, "or auto, not 'fast'");
 }
 
 #[test]
 fn a_module_without_prices_from_the_machine_is_given_numbers() {
     let fake = Fake::loaded();
-    for gauge in ["firmware_prices", "read_price_set", "write_price_set"] {
+    for gauge in ["firmware_prices", "read_price_set", "write_price_set", "move_price_set"] {
         std::fs::remove_file(fake.path(&format!("state/{gauge}"))).unwrap();
     }
     fake.ok(&["preset", "cxl"]);
@@ -185,6 +189,10 @@ fn the_released_module_can_be_read_and_set_until_the_next_boot() {
     assert_eq!(fake.get("samples_per_pass"), "100");
     fake.ok(&["preset", "default"]);
     assert_eq!(fake.get("samples_per_pass"), "4");
+    assert!(!fake.ok(&["status"]).contains("Accounts"));
+    fake.ok(&["set", "samples_per_pass=2"]);
+    assert_eq!(fake.get("samples_per_pass"), "2");
+    fake.refuses(&["set", "policy=paper"], 1, "no knob policy");
     let refusal = fake.run(&["set", "wd_thr=3", "split_huge=0"]);
     assert_has(
         &String::from_utf8_lossy(&refusal.stderr),

@@ -22,6 +22,20 @@ fn text_gives_sizes_and_the_reason_for_each_skip() {
 }
 
 #[test]
+fn accounts_are_shown_in_all_and_for_the_tenants_that_have_them() {
+    let fake = Fake::loaded();
+    fake.put("stats/saved_us", "12500000");
+    fake.put("stats/cost_us", "1500000");
+    fake.put_tenant(1, "/new", 0);
+    fake.put_tenant(2, "/old", 0);
+    fake.put("tenants/2", &fake.get("tenants/2").replace("saved_us 70\ncost_us 30\n", ""));
+    assert_has(&fake.ok(&["status"]), "12.5 s saved, at a cost of 1.5 s");
+    let metrics = fake.ok(&["status", "--format", "prometheus"]);
+    assert_has(&metrics, "memos_tenant_saved_us_total{cgroup=\"/new\"} 70\n# HELP");
+    assert_has(&metrics, "memos_tenant_cost_us_total{cgroup=\"/new\"} 30\n# HELP");
+}
+
+#[test]
 fn every_activity_is_explained() {
     let fake = Fake::loaded();
     for activity in Activity::ALL {
