@@ -162,13 +162,6 @@ CASE(field_15_an_absent_node_is_named_and_nothing_loads)
 	memos_load("");
 }
 
-/* The line @name of the file in tenants/ that describes the cgroup. */
-static long tenant_line(const char *cgroup, const char *name)
-{
-	return read_field(shell(format("grep -lx 'cgroup %s' " MEMOS_SYSFS "tenants/*", cgroup)),
-			  format("%s ", name));
-}
-
 CASE(limits_that_cannot_be_met_are_refused_with_the_numbers)
 {
 	const char *file = "targets/limit_cgroup";

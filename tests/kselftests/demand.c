@@ -7,38 +7,24 @@
 
 #define SET_PAGES	(8 * MIB_PAGES)
 
-/*
- * A few times a second, so in every pass. The writes are spread out,
- * since one burst that met the shortest window would make all the pages look hot.
- */
+/* Far more seldom than a workload's own thread, and yet in every pass. */
 static void *write_now_and_then(void *argument)
 {
 	struct workload *work = argument;
 
 	for (;;) {
-		for (long page = 0; page < work->pages; page++) {
+		for (long page = 0; page < work->pages; page++)
 			workload_write_page(work, page);
-			if (page % MIB_PAGES == 0)
-				sleep_ms(10);
-		}
+		sleep_ms(100);
 	}
 	return NULL;
 }
 
-/* Only the glance tells these pages from the others, and it would miss a thread that sleeps. */
-static void *write_without_pause(void *argument)
+static void start_lukewarm_writer(struct workload *work)
 {
-	struct workload *work = argument;
+	pthread_t thread;
 
-	while (!__atomic_load_n(&work->stopping, __ATOMIC_RELAXED))
-		for (long page = 0; page < work->pages; page++)
-			workload_write_page(work, page);
-	return NULL;
-}
-
-static void start_writer(struct workload *work, void *(*writer)(void *))
-{
-	CHECK_OP(pthread_create(&work->thread, NULL, writer, work), ==, 0);
+	CHECK_OP(pthread_create(&thread, NULL, write_now_and_then, work), ==, 0);
 }
 
 CASE(field_17_a_small_tenant_beats_a_hog_that_is_always_accessed)
@@ -47,13 +33,13 @@ CASE(field_17_a_small_tenant_beats_a_hog_that_is_always_accessed)
 
 	fill_node(DRAM_NODE, 2 * SET_PAGES);
 	hog = workload_new(3 * SET_PAGES, -1);
-	tenant = workload_new(SET_PAGES / 2, NVM_NODE);
-	start_writer(hog, write_now_and_then);
+	tenant = workload_new(SET_PAGES / 4, NVM_NODE);
+	start_lukewarm_writer(hog);
 	memos_load("");
 	add_target(getpid());
 	WAIT_FOR_OP(gauge("backoff_ms"), >=, 500);
 	workload_assign(tenant, WRITE_HOT, 0, tenant->pages);
-	start_writer(tenant, write_without_pause);
+	workload_start(tenant);
 	WAIT_FOR_OP(percent_on(tenant, WRITE_HOT, DRAM_NODE), >=, 90);
 	CHECK_OP(percent_on(hog, IDLE, NVM_NODE), >=, 10);
 	workload_verify(tenant);
@@ -91,11 +77,9 @@ CASE(field_19_an_idle_target_that_fits_is_not_demoted)
 	CHECK_OP(counter("demoted_pages"), ==, 0);
 }
 
-static void manage_in_cgroup(const char *path, pid_t pid, const char *limits)
+static void manage_with_limits(const char *path, pid_t pid, const char *limits)
 {
-	cgroup_create(path);
-	cgroup_enter(path, pid);
-	memos_write("targets/add_cgroup", path);
+	manage_in_cgroup(path, pid);
 	memos_write("targets/limit_cgroup", format("%s %s", limits, path));
 }
 
@@ -106,7 +90,7 @@ CASE(a_ceiling_holds_however_hot_the_tenant_and_lifts_again)
 	workload_assign(work, WRITE_HOT, 0, work->pages);
 	workload_start(work);
 	memos_load("");
-	manage_in_cgroup("/capped", getpid(), "ceiling=8M");
+	manage_with_limits("/capped", getpid(), "ceiling=8M");
 	WAIT_FOR_OP(count_on(work, WRITE_HOT, DRAM_NODE), <=, SET_PAGES);
 	WAIT_FOR_OP(gauge("held_ceiling_pages"), >, 0);
 	wait_passes(2);
@@ -127,7 +111,7 @@ CASE(a_floor_holds_against_a_hotter_tenant)
 	workload_start(hog);
 	memos_load("");
 	never_rest();
-	manage_in_cgroup("/sheltered", sheltered->pid, "floor=64M");
+	manage_with_limits("/sheltered", sheltered->pid, "floor=64M");
 	add_target(getpid());
 	WAIT_FOR_OP(counter("skipped_no_gain_pages"), >, hog->pages);
 	wait_for_verdicts();

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 // guest: --fast 256M --slow 256M --flavour debug
 // guest plain: --fast 256M --slow 256M
+// guest quiet_cpu: --fast 256M --slow 512M --append isolcpus=1
 /* Transparent huge pages and hugetlb. */
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 #include "memos_test.h"
@@ -91,10 +93,10 @@ static void *read_smaps_all_the_time(void *unused)
 	return NULL;
 }
 
-CASE_ON(plain, a_huge_page_that_is_too_busy_to_fold_is_not_measured_anew)
+CASE_ON(plain, huge_pages_of_a_busy_address_space_are_promoted_whole)
 {
 	struct workload *dense = huge_workload(2 * SET_PAGES, NVM_NODE);
-	long zooms = vmstat("thp_split_pmd");
+	long splits = vmstat("thp_split_pmd");
 	pthread_t reader;
 
 	/* Base pages make each read long. */
@@ -105,22 +107,28 @@ CASE_ON(plain, a_huge_page_that_is_too_busy_to_fold_is_not_measured_anew)
 	never_rest();
 	add_target(getpid());
 	wait_for_writes_on(dense, DRAM_NODE);
-	CHECK_OP(vmstat("thp_split_pmd") - zooms, <, 2 * dense->pages / HUGE_PAGES);
+	CHECK_OP(vmstat("thp_split_pmd"), ==, splits);
 	workload_verify(dense);
 }
 
 CASE(khugepaged_leaves_a_split_alone_until_all_of_the_range_is_in_dram)
 {
-	struct workload *work = huge_workload(SET_PAGES / 2, NVM_NODE);
 	const char *scans = THP_DIR "khugepaged/full_scans";
+	/* Only a huge page that DRAM has no room for is split. */
+	pid_t ballast = fill_node(DRAM_NODE, HUGE_PAGES / 2);
+	struct workload *work = huge_workload(SET_PAGES / 2, NVM_NODE);
 	long scanned;
 
 	set_for_case(THP_DIR "khugepaged/scan_sleep_millisecs", "50");
 	write_one_page_in_each(work);
 	memos_load("");
 	never_rest();
+	/* Nor is one that fits the CPU's cache. */
+	set_knob("llc_kib", 4);
+	set_knob("headroom_permille", 0);
 	add_target(getpid());
 	wait_for_writes_on(work, DRAM_NODE);
+	end_process(ballast);
 	scanned = read_number(scans);
 	WAIT_FOR_OP(read_number(scans), >=, scanned + 3);
 	CHECK_OP(huge_pages_of(work), ==, 0);
@@ -131,19 +139,142 @@ CASE(khugepaged_leaves_a_split_alone_until_all_of_the_range_is_in_dram)
 	workload_verify(work);
 }
 
-CASE(unloading_leaves_no_huge_page_mapped_by_base_pages)
+CASE(sparse_huge_pages_stay_whole_while_dram_has_room)
 {
-	struct workload *work = huge_workload(SET_PAGES, NVM_NODE);
+	struct workload *work = huge_workload(4 * SET_PAGES, NVM_NODE);
+	long splits = vmstat("thp_split_pmd");
 
 	write_one_page_in_each(work);
 	memos_load("");
-	set_knob("split_huge", 0);
-	set_knob("sample_interval_ms", 100);
 	add_target(getpid());
-	WAIT_FOR_OP(huge_pages_of(work), <, work->pages);
+	wait_for_writes_on(work, DRAM_NODE);
+	never_rest();
+	wait_for_verdicts();
 	memos_unload();
 	CHECK_OP(huge_pages_of(work), ==, work->pages);
+	CHECK_OP(vmstat("thp_split_pmd"), ==, splits);
 	workload_verify(work);
+}
+
+CASE_ON(plain, split_huge_0_keeps_huge_pages_whole_in_a_full_dram)
+{
+	struct workload *sparse, *dense;
+
+	fill_node(DRAM_NODE, 5 * SET_PAGES);
+	sparse = huge_workload(4 * SET_PAGES, DRAM_NODE);
+	dense = workload_new(3 * SET_PAGES, NVM_NODE);
+	write_one_page_in_each(sparse);
+	write_all(dense);
+	memos_load("");
+	never_rest();
+	set_knob("split_huge", 0);
+	add_target(getpid());
+	WAIT_FOR_OP(count_on(dense, WRITE_HOT, DRAM_NODE), >, 0);
+	wait_for_verdicts();
+	CHECK_OP(huge_pages_of(sparse), ==, sparse->pages);
+	set_knob("split_huge", 1);
+	WAIT_FOR_OP(huge_pages_of(sparse), <, sparse->pages);
+	workload_verify(sparse);
+}
+
+static void exit_at_once(void *unused)
+{
+}
+
+/* Writes all pages, and forks five times a second. Returns the faults that this process has taken. */
+static long faults_over_forks(struct workload *work, int forks)
+{
+	struct rusage before, after;
+
+	MUST(getrusage(RUSAGE_SELF, &before));
+	while (forks--) {
+		long until_ms = now_ms() + 200;
+
+		join(spawn(exit_at_once, NULL));
+		do {
+			for (long page = 0; page < work->pages; page++)
+				workload_write_page(work, page);
+			sleep_ms(2);
+		} while (now_ms() < until_ms);
+	}
+	MUST(getrusage(RUSAGE_SELF, &after));
+	return after.ru_minflt - before.ru_minflt;
+}
+
+CASE_ON(plain, field_37_a_process_that_forks_keeps_its_huge_pages_and_its_faults)
+{
+	struct workload *control = spawn_scattered_writer(NVM_NODE);
+	struct workload *work = huge_workload(64 * MIB_PAGES, DRAM_NODE);
+	long forks = 40, usual = faults_over_forks(work, forks);
+
+	memos_load("");
+	add_target(getpid());
+	add_target(control->pid);
+	CHECK_OP(faults_over_forks(work, forks), <=, usual + usual / 10);
+	CHECK_OP(huge_pages_of(work), ==, work->pages);
+	WAIT_FOR_OP(gauge("fast_hot_wd_pages"), >, 0);
+	wait_for_writes_on(control, DRAM_NODE);
+	workload_verify(work);
+}
+
+/* TLB shootdowns are among the function calls. */
+static long calls_to_second_cpu(void)
+{
+	char *counts = strstr(read_text("/proc/interrupts"), "CAL:") + strlen("CAL:");
+
+	strtol(counts, &counts, 10);
+	return atol(counts);
+}
+
+#define MANY_HUGE_PAGES	200
+
+CASE_ON(quiet_cpu, field_38_measuring_huge_pages_leaves_an_idle_cpu_alone)
+{
+	struct workload *work = huge_workload(MANY_HUGE_PAGES * HUGE_PAGES, NVM_NODE);
+	long calls;
+
+	write_all(work);
+	memos_load("");
+	never_rest();
+	calls = calls_to_second_cpu();
+	add_target(getpid());
+	/* They do not all fit, so memos has to find out how much of each is used. */
+	WAIT_FOR_OP(counter("split_pages"), >, 0);
+	WAIT_FOR_OP(percent_on(work, WRITE_HOT, DRAM_NODE), >=, 10);
+	wait_for_verdicts();
+	CHECK_OP(calls_to_second_cpu() - calls, <=, MANY_HUGE_PAGES / 10);
+	CHECK_OP(huge_pages_of(work), >=, work->pages * 95 / 100);
+}
+
+/* Never sleeps, so its CPU always has to be told of a flush. */
+static void *write_on_second_cpu(void *argument)
+{
+	struct workload *work = argument;
+
+	run_on_cpu(1);
+	for (long page = 0;; page = (page + 1) % work->pages)
+		workload_write_page(work, page);
+	return NULL;
+}
+
+CASE_ON(quiet_cpu, field_38_sampling_many_huge_pages_takes_few_shootdowns)
+{
+	struct workload *work = huge_workload(MANY_HUGE_PAGES * HUGE_PAGES, NVM_NODE);
+	long samples, calls;
+
+	CHECK_OP(pthread_create(&work->thread, NULL, write_on_second_cpu, work), ==, 0);
+	memos_load("");
+	never_rest();
+	set_knob("migrate_enabled", 0);
+	set_knob("sample_interval_ms", 100);
+	add_target(getpid());
+	WAIT_FOR_OP(gauge("slow_hot_wd_pages"), >=, work->pages);
+	samples = counter("samples");
+	calls = calls_to_second_cpu();
+	wait_passes(10);
+	calls = calls_to_second_cpu() - calls;
+	CHECK_OP(calls, >, 0);
+	CHECK_OP(calls / (counter("samples") - samples), <=, 2);
 }
 
 /* Each fault overruns memory.high, and sleeps with its area locked. */
@@ -159,12 +290,6 @@ static void fault_beside_sparse_huge_pages(void *unused)
 		base[page * PAGE] = 1;
 }
 
-static bool passes_reach(long count)
-{
-	CHECK(!strstr(read_text(format("/proc/%d/wchan", kmemosd_pid())), "map_whole"));
-	return counter("passes") >= count;
-}
-
 CASE_ON(plain, the_loop_does_not_wait_for_a_throttled_fault)
 {
 	pid_t target;
@@ -178,11 +303,9 @@ CASE_ON(plain, the_loop_does_not_wait_for_a_throttled_fault)
 	WAIT_FOR_OP(read_number(CGROUP_ROOT "/throttled/memory.current"), >, (SET_PAGES + HUGE_PAGES) * PAGE);
 	memos_load("");
 	never_rest();
-	set_knob("split_huge", 0);
-	set_knob("sample_interval_ms", 20);
 	add_target(target);
-	WAIT_FOR(passes_reach(20));
-	CHECK_OP(vmstat("thp_split_pmd"), >, 0);
+	WAIT_FOR_OP(counter("passes"), >=, 20);
+	WAIT_FOR_OP(counter("promoted_pages"), >=, SET_PAGES);
 	WAIT_FOR(strstr(read_text(format("/proc/%d/wchan", target)), "over_high"));
 }
 

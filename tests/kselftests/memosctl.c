@@ -119,6 +119,7 @@ CASE(knobs_pass_through_no_contradiction)
 	CHECK_OP(knob("wd_thr"), ==, 8);
 	shell("memosctl preset paper");
 	CHECK_OP(knob("samples_per_pass"), ==, 100);
+	CHECK_TEXT(memos_read("policy"), "paper");
 }
 
 CASE(a_config_file_applies_whole_or_not_at_all)

@@ -112,7 +112,7 @@ CASE(a_knob_takes_a_random_value_as_it_is_spelt_or_stays)
 		shown = original = read_text(path);
 		for (int n = 0; n < VALUES_A_FILE; n++) {
 			int error = write_random_value(path, &value);
-			bool is_auto = strstr(path, "/slow_") && spells(&value, "auto");
+			bool is_auto = strstr(path, "_ns") && spells(&value, "auto");
 			char *before = shown;
 
 			shown = read_text(path);

@@ -91,6 +91,19 @@ bool is_target(pid_t pid)
 	return strstr(format("\n%s\n", memos_read("targets/pids")), format("\n%d\n", pid));
 }
 
+void manage_in_cgroup(const char *cgroup, pid_t pid)
+{
+	cgroup_create(cgroup);
+	cgroup_enter(cgroup, pid);
+	memos_write("targets/add_cgroup", cgroup);
+}
+
+long tenant_line(const char *cgroup, const char *name)
+{
+	return read_field(shell(format("grep -lx 'cgroup %s' " MEMOS_SYSFS "tenants/*", cgroup)),
+			  format("%s ", name));
+}
+
 void never_rest(void)
 {
 	set_knob("max_backoff_ms", 0);

@@ -33,6 +33,10 @@ long moved_pages(void);
 
 void add_target(pid_t pid);
 bool is_target(pid_t pid);
+/* Makes a new cgroup a target, with the process in it. */
+void manage_in_cgroup(const char *cgroup, pid_t pid);
+/* The line @name of the file in tenants/ that describes the cgroup. */
+long tenant_line(const char *cgroup, const char *name);
 
 /* Turns back-off off, so that passes follow each other at once. */
 void never_rest(void);
