@@ -50,6 +50,9 @@ END {
 	}
 	if ("ceiling" in ran)
 		printf "After a burst of 64 MiB, a ceiling holds again within %.1f s.\n\n", value["ceiling", "longest"]
+	if ("latency" in ran)
+		printf "A service on the CPU of memos waits at most %.2f ms for an access, and %.2f ms to wake.\n\n",
+			value["latency", "access"], value["latency", "wakeup"]
 	if ("interrupts" in ran) {
 		print "| IPIs | To the target's CPU | To another | LRU drains |\n| --- | ---: | ---: | ---: |"
 		interrupts("sampling", "A sample")
