@@ -78,8 +78,12 @@ impl Pace {
     /// Sets the next rest.
     pub fn passed(&mut self, settings: &Settings, outlook: Outlook) {
         self.alarm = outlook.cost * 100 / outlook.alertness_percent / 2;
+        // One dear probe must not be the last.
+        self.probe_cost = self.probe_cost / 2;
         self.usual = self.usual.map(|usual| usual * outlook.left_percent / 100);
-        let grown_ms = self.rest_ms.max(settings.divisor(Knob::SampleIntervalMs)) * REST_GROWTH;
+        let cost_ms = outlook.cost.to_us() / 1000;
+        let interval_ms = settings.divisor(Knob::SampleIntervalMs);
+        let grown_ms = self.rest_ms.max(interval_ms).max(cost_ms) * REST_GROWTH;
         let due_ms = (outlook.cost * PATIENCE).ms_at(outlook.stake);
         let idle_ms = Some(settings.get(Knob::IdleDemoteMs).into()).filter(|ms| *ms > 0);
         let longest_ms = match u64::from(settings.get(Knob::MaxBackoffMs)) {

@@ -6,9 +6,9 @@
 
 /// The lines that a program is taken to wait for when it touches a page. A copied record has more,
 /// but all after its first are fetched ahead.
-pub const READ_LINES: u64 = 2;
+pub const READ_LINES: u64 = 4;
 /// The lines that a write to a page is taken to write back. A lone one costs Optane as much as four.
-pub const WRITTEN_LINES: u64 = 24;
+pub const WRITTEN_LINES: u64 = 12;
 /// Use is remembered for about this long,
 pub const MEMORY_MS: u64 = 16_000;
 /// and for at least so many passes, since one alone is mostly chance.
@@ -47,9 +47,9 @@ pub const BUSY_REST_MS: u64 = 700;
 // The policy auto
 
 /// Use that a cohort keeps up is expected to last as long again as it has, and this much longer,
-pub const LASTING_MS: u64 = 1_000;
+pub const LASTING_MS: u64 = 2_000;
 /// but a page to lose at most so many times what it has lost already.
-pub const OPTIMISM: u64 = 8;
+pub const OPTIMISM: u64 = 16;
 /// A page is expected to lose so many times what it has lost already, by the predictor's verdict
 /// from Un_WD to WD_Freq_H.
 pub const HORIZON_FACTORS: [u64; 3] = [1, 2, 4];

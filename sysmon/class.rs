@@ -94,6 +94,16 @@ impl Shape {
         matches!(self, Self::Huge(_) | Self::Solid(_))
     }
 
+    /// The same shape, as if of another mapping.
+    pub fn apart(self) -> Self {
+        match self {
+            Self::Fine => Self::Fine,
+            Self::Piece(id) => Self::Piece(MappingId(!id.0)),
+            Self::Huge(id) => Self::Huge(MappingId(!id.0)),
+            Self::Solid(id) => Self::Solid(MappingId(!id.0)),
+        }
+    }
+
     /// The mapping, if the shape has to do with huge pages.
     pub fn mapping(self) -> Option<MappingId> {
         match self {
@@ -169,6 +179,11 @@ impl Class {
     /// The predictor's verdict on them.
     pub fn future(self) -> Future {
         [Future::UnWd, Future::WdFreqL, Future::WdFreqH, Future::UnWd][FUTURE.get(self.0) as usize]
+    }
+
+    /// All of it that has nothing to do with use.
+    pub(super) fn apart_from_use(self) -> u64 {
+        self.0 >> MAPPING.shift
     }
 
     /// Whether the two looked alike when the pass began.

@@ -187,6 +187,13 @@ impl Survey {
         core::iter::successors(at(lot.first), move |candidates| at(candidates.next))
     }
 
+    /// The lots that differ from `class` in their use alone.
+    pub fn lots_like(&self, class: Class) -> &[Lot] {
+        let start = self.lots.partition_point(|lot| lot.class.apart_from_use() < class.apart_from_use());
+        let end = self.lots.partition_point(|lot| lot.class.apart_from_use() <= class.apart_from_use());
+        &self.lots[start..end]
+    }
+
     /// The lines that the targets read from the slow tier in a second, and those that they write there.
     pub fn slow_lines_per_s(&self) -> [u64; 2] {
         let ([reads, writes], births) =

@@ -50,8 +50,9 @@ impl Accounts {
             // Only a deep pass sees all that was saved.
             if facts.pass.deep {
                 let allowed = account.saved + base + spending.scans * ADVANCE_SCANS;
-                account.trust_percent =
-                    ((allowed * 100) / (account.cost + account.lost).0).0.min(100);
+                let percent = (allowed * 100 / (account.cost + account.lost).0).0.min(100);
+                // Spending falls with trust, so a cut in proportion would settle at the square root.
+                account.trust_percent = percent * percent / 100;
             }
         }
     }

@@ -28,6 +28,7 @@ use crate::cost::{Nanos, Rate};
 use crate::heap::NoMemory;
 use crate::sysmon::class::Past;
 use crate::sysmon::survey::Lot;
+use crate::sysmon::usage::{Usage, TOUCH};
 use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, OPTIMISM};
 use crate::units::{Channel, TenantId};
 use accounts::Accounts;
@@ -65,6 +66,9 @@ impl Valuer<'_> {
     /// against a move is believed.
     fn loss(&self, victim: &Lot) -> Rate {
         let rate = victim.most_rate.max(victim.costs().credit.per(self.facts.survey.span_ms));
+        // A page that was seen idle may still be written once in as long as it was watched.
+        let once = Usage { touches: TOUCH, writes: TOUCH }.cost(self.facts.prices.lines);
+        let rate = rate.max(once.per(self.facts.survey.span_ms));
         self.densities.at_most(victim, rate) * self.priority_percent(victim.class.tenant()) / 100
     }
 
@@ -85,8 +89,19 @@ impl Valuer<'_> {
     }
 
     fn bid(&self, lot: &Lot) -> Option<Bid> {
-        let trend = lot.class.has_credit() && lot.class.past() >= Past::New;
-        trend.then(|| self.bid_at(lot, lot.least_rate, lot.costs().credit))
+        let rate = match lot.class.past() {
+            Past::New | Past::Used(..) => lot.least_rate,
+            _ => lot.costs().fresh.min(self.forerunners_rate(lot)),
+        };
+        lot.class.has_credit().then(|| self.bid_at(lot, rate, lot.costs().credit))
+    }
+
+    /// The mean rate of the pages like those of `lot` that the pass before had seen in use.
+    fn forerunners_rate(&self, lot: &Lot) -> Rate {
+        let lots = self.facts.survey.lots_like(lot.class);
+        let used = lots.iter().filter(|it| matches!(it.class.past(), Past::Used(_, true)));
+        let pages: u64 = used.clone().map(|it| it.pages).sum();
+        used.map(|it| it.least_rate * it.pages).sum::<Rate>() / pages
     }
 
     /// What `bid` of `lot` saves beyond the cost of a free frame, or of that of a `victim`.

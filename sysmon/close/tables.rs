@@ -92,8 +92,13 @@ impl<M: Memory> Closer<'_, M> {
         let Some((tallied, node)) = as_base_page(sheet.context.holder.tenant, seen, entry) else {
             return self.other_folio(sheet, folios, entry);
         };
-        let key = sheet.key(tallied, Some(node).filter(|_| !tallied.is_plain()));
-        let recalled = self.recall(sheet, key, entry.slot(), entry.pfn());
+        let key = match sheet.context.holder.allowed {
+            Some(_) => Some(sheet.key(tallied, Some(node).filter(|_| !tallied.is_plain()))),
+            // Where policies may differ, only those pages share verdicts that may be anywhere.
+            None => (self.closing.pass.tiers.all().without(entry.allowed_nodes()).is_empty())
+                .then(|| sheet.key(tallied, Some(node))),
+        };
+        let recalled = key.and_then(|key| self.recall(sheet, key, entry.slot(), entry.pfn()));
         cell.set_page(recalled.unwrap_or_else(|| self.base_page(sheet, key, (tallied, node), entry)));
     }
 
@@ -102,15 +107,15 @@ impl<M: Memory> Closer<'_, M> {
     fn base_page(
         &mut self,
         sheet: &mut Sheet<'_>,
-        key: Key,
+        key: Option<Key>,
         (tallied, node): (PageState, Node),
         entry: impl Entry,
     ) -> PageState {
-        let Holder { mapping, allowed, .. } = sheet.context.holder;
+        let mapping = sheet.context.holder.mapping;
         let shape = if let Tag::Piece(_) = tallied.tag() { Shape::Piece(mapping) } else { Shape::Fine };
         let folio = Folio { head: entry.pfn(), pages: 1, node, ..Folio::default() };
         let verdict = self.mapped_page(sheet, (&folio, entry), tallied, shape);
-        self.enter(sheet, (allowed.and(Some(key)), &verdict), &folio, entry.slot());
+        self.enter(sheet, (key, &verdict), &folio, entry.slot());
         verdict.closed.state
     }
 
@@ -137,6 +142,8 @@ impl<M: Memory> Closer<'_, M> {
             closing.close(sheet.terms(), tallied.marked(stuck))
         };
         let place = place.withheld(unwatched || (stuck && in_dram));
+        // Huge pages that began on different tiers are measured apart.
+        let shape = if in_dram == tallied.is_displaced() { shape.apart() } else { shape };
         Verdict { closed, place, tenant: holder.tenant, shape }
     }
 

@@ -31,7 +31,7 @@ impl Work {
     pub(super) const FOLIO: u64 = 600;
     pub(super) const BLOCK: u64 = 6_000;
     /// For each folio that moves, and for each of its pages.
-    pub(super) const MOVE: u64 = 5_500;
+    pub(super) const MOVE: u64 = 4_000;
     pub(super) const COPY: u64 = 1_800;
     pub(super) const DROP: u64 = 1_500;
     pub(super) const SPLIT: u64 = 250_000;
