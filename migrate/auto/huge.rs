@@ -5,7 +5,8 @@
 //! So they stay whole while DRAM has room. Once one is to evict pages, or keeps others out of DRAM, one
 //! huge page of its mapping is split as a *scout*, and the scout's pieces speak for the rest. If a few of
 //! those keep being used and the others do not, the mapping is *sparse*, and more are split as they are
-//! in the way. Otherwise it is *dense* and stays whole, and khugepaged may join the scout again.
+//! in the way. Otherwise it is *dense*: it stays whole, and is worth what the pieces lose. khugepaged may
+//! join the scout again.
 
 use super::{Bid, Valuer};
 use crate::abi::knobs::Knob;
@@ -30,7 +31,8 @@ enum Density {
     Pending,
     /// Its huge pages cannot be split.
     Hidden,
-    Dense,
+    /// Its pages are used evenly, and a huge page loses as much as so many pages with its bits.
+    Dense(u64),
     /// So many of a huge page's pages are in use.
     Sparse(u64),
 }
@@ -68,10 +70,11 @@ fn mean_use<'a>(lots: impl Iterator<Item = &'a Lot> + Clone) -> (u64, Rate) {
     (pages, lots.map(|lot| lot.costs().fresh * lot.pages).sum::<Rate>() / pages)
 }
 
-/// What the `pieces` of one mapping show, if they have been in use for two passes.
-fn judge<'a>(pieces: impl Iterator<Item = &'a Lot> + Clone) -> Option<Density> {
+/// What the `pieces` of one mapping show, if they have been in use for two passes. The bits of
+/// its huge pages stand for the rate `whole`.
+fn judge<'a>(pieces: impl Iterator<Item = &'a Lot> + Clone, whole: Rate) -> Option<Density> {
     let pieces = pieces.filter(|lot| lot.class.past() != Past::New);
-    let pages: u64 = pieces.clone().map(|lot| lot.pages).sum();
+    let (pages, rate) = mean_use(pieces.clone());
     let mean = pieces.clone().map(|lot| lot.costs().earlier * lot.pages).sum::<Nanos>() / pages;
     // The two groups were formed before the pass, so chance makes no difference between them.
     let (hot_pages, hot) = mean_use(pieces.clone().filter(|lot| lot.costs().earlier > mean));
@@ -79,14 +82,16 @@ fn judge<'a>(pieces: impl Iterator<Item = &'a Lot> + Clone) -> Option<Density> {
     if hot > cold * SKEW && 2 * hot_pages <= pages {
         return Some(Density::Sparse((hot_pages * PAGES).div_ceil(pages.max(1))));
     }
-    (hot + cold > Rate(0) && mean > Nanos(0)).then_some(Density::Dense)
+    let worth = (rate * PAGES / whole.0).0.clamp(1, PAGES);
+    (rate > Rate(0) && mean > Nanos(0)).then_some(Density::Dense(worth))
 }
 
 /// From the `lots` of one mapping.
 fn measure<'a>(mut lots: impl Iterator<Item = &'a Lot> + Clone) -> Density {
     let is_piece = |lot: &&Lot| matches!(lot.class.shape(), Shape::Piece(_));
     let pieces = lots.clone().filter(is_piece).filter(|lot| lot.class.past() >= Past::Beside);
-    if let Some(density) = judge(pieces.clone()) {
+    let (_, whole) = mean_use(lots.clone().filter(|lot| is_huge_in_use(lot)));
+    if let Some(density) = judge(pieces.clone(), whole) {
         density
     } else if pieces.count() > 0 {
         Density::Pending
@@ -123,8 +128,8 @@ impl Densities {
     /// The least that each 4 KiB of `lot` loses, if a page with its bits loses `rate`.
     pub(super) fn at_least(&self, lot: &Lot, rate: Rate) -> Rate {
         match self.of(lot) {
-            None | Some(Density::Dense) => rate,
-            Some(Density::Sparse(pages)) => rate * pages / PAGES,
+            None => rate,
+            Some(Density::Dense(pages) | Density::Sparse(pages)) => rate * pages / PAGES,
             Some(_) => rate * GUESSED_PAGES / PAGES,
         }
     }
@@ -132,7 +137,9 @@ impl Densities {
     /// The most.
     pub(super) fn at_most(&self, lot: &Lot, rate: Rate) -> Rate {
         match (self.of(lot), lot.class.shape()) {
-            (Some(Density::Sparse(pages)), Shape::Solid(_)) => rate * pages / PAGES,
+            (Some(Density::Dense(pages)), _) | (Some(Density::Sparse(pages)), Shape::Solid(_)) => {
+                rate * pages / PAGES
+            }
             _ => rate,
         }
     }
@@ -140,7 +147,7 @@ impl Densities {
     /// Whether `lot` is to evict pages as it is, and not to be measured or split first.
     pub(super) fn may_evict_for(&self, lot: &Lot) -> bool {
         !matches!(lot.class.shape(), Shape::Huge(_))
-            || matches!(self.of(lot), Some(Density::Dense | Density::Hidden))
+            || matches!(self.of(lot), Some(Density::Dense(_) | Density::Hidden))
     }
 
     /// Whether huge pages on the slow tier are in use. Their scouts may be in DRAM.

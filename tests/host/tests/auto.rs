@@ -169,7 +169,10 @@ fn the_accounts_hold_what_moves_saved_and_all_that_the_loop_spent() {
         let page_seconds = 60 * u64::from(FIRST.end);
         assert!(is_near(winner.saved, cost_of(writes) * page_seconds, 3), "{winner:?}");
         assert!(is_near(victim.lost, cost_of(1) * page_seconds, 3), "{victim:?}");
-        assert!(victim.moves < winner.moves / 20, "an eviction is charged to whoever needs the frame");
+        assert!(
+            victim.moves < winner.moves / 20,
+            "an eviction is charged to whoever needs the frame"
+        );
         assert_eq!([victim.saved, winner.lost, nobody.scans], [Nanos(0); 3]);
 
         let cpu = |counter| Nanos::from_us(machine.counted(counter));

@@ -105,6 +105,25 @@ fn case_23_the_same_holds_for_dense_ones_of_another_mapping() {
 }
 
 #[test]
+fn huge_pages_that_are_used_evenly_count_for_what_each_of_their_pages_loses() {
+    let (base, huge) = (0..16 * MIB, 16 * MIB..32 * MIB);
+    // Either way, the one bit of each huge page is always set.
+    for (base_rate, huge_rate, winner) in [(50.0, 5.0, &base), (5.0, 200.0, &huge)] {
+        for (base_node, huge_node) in [(DRAM, NVM), (NVM, DRAM)] {
+            let machine = Machine::new(base.end);
+            machine.map(base.clone(), base_node).use_at(base.clone(), |_| written(base_rate));
+            machine.map_folios(0, huge.clone(), HUGE, huge_node);
+            machine.use_at(huge.clone(), |_| written(huge_rate)).run(30.0);
+            let percent = machine.in_dram(winner.clone());
+            assert!(
+                percent >= 85,
+                "{percent}% of {winner:?}, with the huge pages on {huge_node:?}"
+            );
+        }
+    }
+}
+
+#[test]
 fn dense_huge_pages_and_those_that_nobody_needs_the_frames_of_stay_huge() {
     let machine = Machine::new(32 * MIB);
     machine.map_folios(0, 0..16 * MIB, HUGE, DRAM).map_folios(0, 16 * MIB..32 * MIB, HUGE, NVM);
