@@ -31,6 +31,19 @@ struct Stop {
     whole: bool,
 }
 
+/// Joins sorted stops at one site, so that their pages are picked in one walk. That leaves some empty.
+fn merge_neighbours(stops: &mut [Stop]) {
+    let key = |stop: &Stop| (stop.band, stop.site, stop.unused);
+    for at in (1..stops.len()).rev() {
+        let (later, earlier) = (stops[at], &mut stops[at - 1]);
+        if earlier.whole && key(earlier) == key(&later) {
+            earlier.slots.iter_mut().zip(later.slots).for_each(|(sum, slots)| *sum |= slots);
+            earlier.pages += later.pages;
+            stops[at].pages = 0;
+        }
+    }
+}
+
 pub(super) struct HotnessList {
     stops: List<Stop>,
     next: usize,
@@ -70,16 +83,7 @@ impl HotnessList {
             }
         }
         sort_by_key(&mut stops, |stop| (stop.band, stop.site, stop.unused, stop.whole));
-        for at in (1..stops.len()).rev() {
-            let (later, earlier) = (stops[at], &mut stops[at - 1]);
-            if (later.band, later.site, later.unused, true)
-                == (earlier.band, earlier.site, earlier.unused, earlier.whole)
-            {
-                earlier.slots.iter_mut().zip(later.slots).for_each(|(sum, slots)| *sum |= slots);
-                earlier.pages += later.pages;
-                stops[at].pages = 0;
-            }
-        }
+        merge_neighbours(&mut stops);
         Self::of(stops, waiting)
     }
 

@@ -43,7 +43,43 @@ pub(super) struct Done {
     pub(super) put_off_colours: bool,
 }
 
+/// What became of a batch, in pages.
+#[derive(Clone, Copy, Default)]
+struct Shifted {
+    /// Left their frames.
+    gone: u64,
+    /// Found no new one.
+    no_room: u64,
+}
+
+impl Shifted {
+    fn met_full_node(self) -> bool {
+        self.gone == 0 && self.no_room > 0
+    }
+}
+
 impl Done {
+    /// Adds a `batch` that was to go this `way`.
+    fn count(&mut self, batch: &[Marked], way: Way) -> Shifted {
+        let mut shifted = Shifted::default();
+        for page in batch {
+            let pages = u64::from(page.pages);
+            match page.fate {
+                Fate::Stayed => self.busy += pages,
+                Fate::NoRoom => shifted.no_room += pages,
+                Fate::Dropped => shifted.gone += pages,
+                Fate::Moved => {
+                    shifted.gone += pages;
+                    self.huge += if pages == TABLE_PAGES as u64 { pages } else { 0 };
+                    self.demoted += if let Way::Demote(_) = way { pages } else { 0 };
+                }
+            }
+        }
+        self.moved += shifted.gone;
+        self.no_room += shifted.no_room;
+        shifted
+    }
+
     fn absorb(&mut self, other: Self) {
         self.moved += other.moved;
         self.huge += other.huge;
@@ -195,34 +231,20 @@ struct Round<'a, M: Machine> {
 }
 
 impl<M: Machine> Round<'_, M> {
-    /// Moves two batches at once. For each, returns the pages that left their frames, and those that
-    /// found no new one.
+    /// Moves two batches at once.
     fn shift_both(
         &mut self,
         first: (&mut [Marked], Way),
         second: (&mut [Marked], Way),
-    ) -> [[u64; 2]; 2] {
+    ) -> [Shifted; 2] {
         self.mover.shift((&mut *first.0, first.1), (&mut *second.0, second.1));
-        [(&*first.0, first.1), (&*second.0, second.1)].map(|(pages, way)| {
-            let (mut sums, done) = ([0; 4], &mut self.done);
-            for page in pages {
-                sums[page.fate as usize] += u64::from(page.pages);
-                let huge = page.fate == Fate::Moved && usize::from(page.pages) == TABLE_PAGES;
-                done.huge += if huge { TABLE_PAGES as u64 } else { 0 };
-            }
-            let [busy, no_room, moved, dropped] = sums;
-            done.moved += moved + dropped;
-            done.demoted += if let Way::Demote(_) = way { moved } else { 0 };
-            done.no_room += no_room;
-            done.busy += busy;
-            [moved + dropped, no_room]
-        })
+        [self.done.count(first.0, first.1), self.done.count(second.0, second.1)]
     }
 
     /// Moves one batch, and returns the pages that moved; `None` if its destination is full.
     fn shift(&mut self, pages: &mut [Marked], way: Way) -> Option<u64> {
-        let [[moved, no_room], _] = self.shift_both((pages, way), (&mut [], way));
-        (moved > 0 || no_room == 0).then_some(moved)
+        let [shifted, _] = self.shift_both((pages, way), (&mut [], way));
+        (!shifted.met_full_node()).then_some(shifted.gone)
     }
 
     /// Moves all of `list` that is `wanted`, until its destination is full.

@@ -21,6 +21,13 @@ fn is_spillable(state: PageState, spill_wd: bool) -> bool {
     spill_wd || state.history() & 0b111 == 0
 }
 
+/// An arena's pages, by their [`Move`].
+struct Lists {
+    promote: HotnessList,
+    evict: HotnessList,
+    shed: HotnessList,
+}
+
 impl<M: Machine> Round<'_, M> {
     /// Demotes so many hot `pages`, to balance bandwidth.
     #[inline(never)]
@@ -48,11 +55,15 @@ impl<M: Machine> Round<'_, M> {
             let quotas = plan.quotas.iter().filter(move |quota| quota.how == how);
             HotnessList::new(survey, quotas.filter(|it| survey.lots[it.lot].class.arena() == arena))
         };
-        let mut lists = [list(Move::Promote)?, list(Move::Evict)?, list(Move::Shed)?];
+        let mut lists = Lists {
+            promote: list(Move::Promote)?,
+            evict: list(Move::Evict)?,
+            shed: list(Move::Shed)?,
+        };
         let mut homeless = List::new(0)?;
         let room = plan.quotes[arena.index()].taken_free;
         self.exchange(arena, &mut lists, room, directive, &mut homeless)?;
-        self.drain(&mut lists[2], Way::Demote(self.pass.tiers.slow), |found| {
+        self.drain(&mut lists.shed, Way::Demote(self.pass.tiers.slow), |found| {
             found.folio.node == arena.node
         });
         homeless.iter().for_each(|page| self.squeeze_in(*page, arena));
@@ -67,7 +78,7 @@ impl<M: Machine> Round<'_, M> {
     fn exchange(
         &mut self,
         arena: Arena,
-        [promote, evict, shed]: &mut [HotnessList; 3],
+        Lists { promote, evict, shed }: &mut Lists,
         mut room: u64,
         directive: &mut Directive,
         homeless: &mut List<Marked>,
@@ -93,19 +104,17 @@ impl<M: Machine> Round<'_, M> {
                 self.done.no_room += waiting;
                 break;
             }
-            let [[left, kept], [entered, refused]] =
+            let [out, into] =
                 self.shift_both((leaving, Way::Demote(slow)), (entering, Way::Promote(arena.node)));
             let large =
                 |page: &&Marked| page.fate == Fate::NoRoom && page.pages > 1 && !arena.hugetlb;
             entering.iter().filter(large).try_for_each(|page| homeless.append(*page))?;
-            slow_tier_full |= left == 0 && kept > 0;
+            slow_tier_full |= out.met_full_node();
             // The frames of busy pages are still free.
-            room += left + (pages - entered - refused);
-            if entered == 0
-                && refused > 0
-                && left == 0
-                && entering.iter().all(|page| page.pages == 1)
-            {
+            room += out.gone + (pages - into.gone - into.no_room);
+            // A large folio may be refused by a node that still has room for base pages.
+            let all_base = entering.iter().all(|page| page.pages == 1);
+            if into.met_full_node() && out.gone == 0 && all_base {
                 break;
             }
         }
