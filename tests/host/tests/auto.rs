@@ -8,13 +8,16 @@ use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::Knob;
 use memos_policy::abi::knobs::Settings;
 use memos_policy::cost::Nanos;
+use memos_policy::heap::NoMemory;
+use memos_policy::migrate::auto::Auto;
+use memos_policy::migrate::policy::{Facts, Plan, Policy, Spending};
 use memos_policy::migrate::prices::Prices;
-use memos_policy::model::Owner;
+use memos_policy::model::{Owner, World};
 use memos_policy::sysmon::class::Shape;
 use memos_policy::sysmon::memory::Access;
 use memos_policy::sysmon::usage::{Usage, TOUCH};
 use memos_policy::units::{Channel, TenantId};
-use programs::{read, written, Machine, DRAM, MIB, NVM};
+use programs::{read, written, Machine, DRAM, MIB, NVM, TIMING};
 use std::ops::Range;
 
 const FIRST: Range<u32> = 0..4 * MIB;
@@ -187,7 +190,7 @@ fn the_accounts_hold_what_moves_saved_and_all_that_the_loop_spent() {
 
 /// Has the first process write `width` of these `pages` 100 times a second. It turns from a page to the
 /// next on the slow tier as soon as that page is in DRAM, so no promotion saves anything.
-fn fickle(machine: &Machine, pages: Range<u32>, width: usize) {
+fn fickle(machine: &Machine<impl Policy>, pages: Range<u32>, width: usize) {
     let (mut next, mut in_use) = (pages.cycle(), Vec::new());
     machine.every(10, move |world| {
         let is_slow = |id: &u32| world.channel(*id) == Some(Channel::Slow);
@@ -197,19 +200,32 @@ fn fickle(machine: &Machine, pages: Range<u32>, width: usize) {
     });
 }
 
+/// `auto`, but told that its scans and moves cost nothing.
+struct Uncharged(Auto);
+
+impl Policy for Uncharged {
+    fn plan(&mut self, facts: &Facts<'_>) -> Result<Plan, NoMemory> {
+        self.0.plan(&Facts { spending: &[Spending::default(); TenantId::COUNT], ..*facts })
+    }
+}
+
+/// The promotions and the passes that a fickle tenant gets from its 10th second to its 40th.
+fn spent_on_fickle(policy: impl Policy, width: usize) -> (u32, u64) {
+    let (fast, slow) = (0..128 * MIB, 128 * MIB..512 * MIB);
+    let world = World::new(&[fast.end.into()], slow.end.into());
+    let machine = Machine::under(policy, world, &[], TIMING);
+    fickle(machine.map(fast, DRAM).map(slow.clone(), NVM), slow, width);
+    let (before, _) = machine.run(10.0).moves();
+    let passes = machine.growth(Counter::Passes, 30.0);
+    (machine.moves().0 - before, passes)
+}
+
 #[test]
 fn a_tenant_whose_moves_do_not_pay_gets_fewer_moves_and_fewer_scans() {
-    for width in [1024, 4096] {
-        let machine = Machine::new(32 * MIB);
-        machine.map(0..32 * MIB, DRAM).map(32 * MIB..256 * MIB, NVM);
-        fickle(&machine, 32 * MIB..256 * MIB, width);
-        let rates = [2.0, 28.0, 30.0].map(|seconds| {
-            let before = machine.moves().0;
-            let passes = machine.growth(Counter::Passes, seconds);
-            [f64::from(machine.moves().0 - before) / seconds, passes as f64 / seconds]
-        });
-        let [first, _, last] = rates;
-        assert!(last[0] < first[0] / 3.0 && last[1] < first[1] / 3.0, "{rates:?}");
+    for width in [512, 2048] {
+        let Ok(charged) = Auto::new().map(|auto| spent_on_fickle(auto, width));
+        let Ok(free) = Auto::new().map(|auto| spent_on_fickle(Uncharged(auto), width));
+        assert!(2 * charged.0 < free.0 && 2 * charged.1 < free.1, "{charged:?} against {free:?}");
     }
 }
 

@@ -5,13 +5,13 @@
 mod programs;
 
 use memos_policy::abi::counters::Counter;
-use memos_policy::abi::knobs::Knob;
+use memos_policy::abi::knobs::{Knob, Settings};
 use memos_policy::model::{Timing, World};
 use memos_policy::sysmon::marks::Use;
 use memos_policy::sysmon::memory::{Access, Kind};
 use memos_policy::sysmon::usage::TOUCH;
 use memos_policy::units::{Node, TenantId, PAGES_PER_MIB};
-use programs::{fault, written, Machine, Path, DRAM, IDLE, MIB, NVM, TIMING};
+use programs::{fault, read, written, Machine, Path, DRAM, IDLE, MIB, NVM, TIMING};
 
 const HUGE: usize = 512;
 
@@ -156,6 +156,37 @@ fn pages_that_are_freed_from_idle_tables_are_missed_in_the_end() {
     machine
         .watch(120.0, |report| resident = report.survey.tenants[TenantId::PIDS.index()].resident);
     assert_eq!(resident, [0, (8 * MIB).into()]);
+}
+
+#[test]
+fn a_change_of_settings_ends_the_rest_and_has_everything_read_again() {
+    let machine = Machine::new(MIB);
+    machine.map(0..16 * MIB, NVM).run(5.0);
+    (0..16 * MIB).step_by(2).for_each(|id| machine.world().free(id));
+    machine.0.change(Settings::default());
+    let mut resident = [0; 2];
+    machine.watch(0.1, |report| resident = report.survey.tenants[TenantId::PIDS.index()].resident);
+    assert_eq!(resident, [0, (8 * MIB).into()]);
+}
+
+#[test]
+fn every_pass_reads_all_of_dram_if_a_knob_needs_that() {
+    for knob in
+        [(Knob::MaxBackoffMs, 0), (Knob::FastBoundMibPerS, 1 << 20), (Knob::IdleDemoteMs, 500)]
+    {
+        let machine = Machine::with(&[(16 * MIB).into()], &[knob]);
+        machine.map(0..8 * MIB, DRAM).use_at(0..8 * MIB, |_| written(100.0));
+        machine.watch(1.0, |report| assert!(report.pass.deep, "{knob:?}"));
+    }
+}
+
+#[test]
+fn pages_in_use_make_way_without_waiting_for_the_budget_to_pay_for_a_deep_pass() {
+    let (warm, hot) = (0..64 * MIB, 64 * MIB..68 * MIB);
+    let machine = Machine::with(&[warm.end.into()], &[(Knob::SampleCpuPermille, 1)]);
+    machine.map(warm.clone(), DRAM).use_at(warm, |_| read(100.0));
+    machine.map(hot.clone(), NVM).use_at(hot.clone(), |_| written(2_000.0));
+    assert!(machine.run(2.0).in_dram(hot) >= 90);
 }
 
 #[test]

@@ -163,6 +163,22 @@ fn case_17_a_small_tenant_beats_a_hog_that_saturates_the_accessed_bit() {
 }
 
 #[test]
+fn case_17_the_same_holds_for_a_tenant_that_sleeps_between_its_sweeps() {
+    let (hog, tenant) = (0..24 * MIB, 24 * MIB..28 * MIB);
+    for sleep_ms in [2, 7, 16] {
+        let machine = Machine::new(16 * MIB);
+        machine.map(0..16 * MIB, DRAM).map(16 * MIB..hog.end, NVM);
+        machine.use_at(hog.clone(), |_| written(1000.0 / 15.0 / sleep_ms as f64)).run(20.0);
+        let pages = tenant.clone();
+        machine.map_folios(1, tenant.clone(), 1, NVM).every(sleep_ms, move |world| {
+            pages.clone().for_each(|id| world.touch(id, Access::Write))
+        });
+        let percent = machine.run(40.0).in_dram(tenant.clone());
+        assert!(percent >= 90, "{percent}% with {sleep_ms} ms of sleep");
+    }
+}
+
+#[test]
 fn case_18_a_heap_that_grows_after_a_calm_minute_gets_dram_within_two_seconds() {
     let (old, young) = (0..50 * MIB, 50 * MIB..75 * MIB);
     let machine = Machine::new(old.end);

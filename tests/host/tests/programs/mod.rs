@@ -7,7 +7,7 @@
 
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::{Knob, Settings};
-use memos_policy::migrate::policy::ByKnob;
+use memos_policy::migrate::policy::{ByKnob, Policy};
 use memos_policy::migrate::report::Report;
 use memos_policy::model::{Model, PageId, Timing, Workload, World};
 use memos_policy::sysmon::marks::Use;
@@ -103,7 +103,7 @@ pub fn fault(world: &mut World, pages: Range<PageId>) {
 }
 
 /// A page's id is also its virtual page.
-pub struct Machine(pub Model<Programs>);
+pub struct Machine<P = ByKnob>(pub Model<Programs, P>);
 
 impl Machine {
     pub fn new(dram_pages: u32) -> Self {
@@ -116,11 +116,17 @@ impl Machine {
     }
 
     pub fn on(world: World, knobs: &[(Knob, u32)], timing: Timing) -> Self {
+        let Ok(policy) = ByKnob::new();
+        Self::under(policy, world, knobs, timing)
+    }
+}
+
+impl<P: Policy> Machine<P> {
+    pub fn under(policy: P, world: World, knobs: &[(Knob, u32)], timing: Timing) -> Self {
         let mut settings = Settings::default();
         settings.set_all(&[&[(Knob::HeadroomPermille, 0)], knobs].concat()).unwrap();
         let programs =
             Programs { pages: Vec::new(), random: fastrand::Rng::with_seed(1), script: None };
-        let Ok(policy) = ByKnob::new();
         Self(Model::new(world, programs, policy, settings, timing))
     }
 

@@ -122,6 +122,11 @@ impl<W: Workload, P: Policy> Model<W, P> {
         self.cycle.set(Some(cycle));
     }
 
+    /// Writes the knobs, as a user would.
+    pub fn change(&self, settings: Settings) {
+        self.settings.set(Some(settings));
+    }
+
     /// How long the workload has run.
     pub fn ran_us(&self) -> u64 {
         self.ran_us.get()
@@ -201,10 +206,10 @@ impl<W: Workload, P: Policy> Memory for Model<W, P> {
     fn blocks(&self, nodes: NodeSet, mut visit: impl FnMut(Pfn)) {
         let world = self.world.borrow();
         let blocks = nodes.nodes().flat_map(|node| world.frames(node).blocks());
-        let stirred =
+        let is_used =
             |first: &Pfn| self.words.block(*first).is_some_and(|cell| cell.table().is_used());
         for first in blocks {
-            world.work.scan(Work::BLOCK, stirred(&first).into());
+            world.work.scan(Work::BLOCK, is_used(&first).into());
             visit(first);
         }
     }
