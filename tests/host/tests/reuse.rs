@@ -6,7 +6,6 @@ use memos_policy::sysmon::memory::Access;
 use memos_policy::sysmon::page::{PageState, Stamp};
 use memos_policy::sysmon::reuse::{Reuse, Runs, Sweeps};
 use memos_policy::sysmon::table::{Standing, Summary, TableState};
-use memos_policy::units::PAGE_SIZE;
 
 const CACHE_TABLES: usize = 4;
 
@@ -30,7 +29,7 @@ const LOOP: Use = Use { tables: CACHE_TABLES, soon: 512, ..STREAM };
 /// So many accessed `pages`, in so many `runs`.
 fn found(pages: u32, runs: u32) -> Runs {
     let mut found = Runs::default();
-    (0..pages).for_each(|page| found.add((1 + page + page * runs / pages) as usize * PAGE_SIZE));
+    (0..pages).for_each(|page| found.add((1 + page + page * runs / pages) as usize));
     found
 }
 

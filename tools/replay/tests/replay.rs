@@ -7,7 +7,7 @@
 mod example;
 
 use memos_meter::Parameters;
-use memos_replay::Trace;
+use memos_replay::{Pass, Trace};
 use memos_trace::pages::{Header, Record, Tick, Traffic, Use, Writer, USER_WRITE};
 use serde_json::Value;
 use std::process::{Command, Output};
@@ -107,17 +107,18 @@ fn knobs_are_taken_as_memosctl_takes_them() {
 #[test]
 fn the_programs_run_on_through_the_scans_of_a_large_host() {
     let bytes = quarter_hot();
-    let first_pass_us = |stretch| {
-        let (mut trace, mut ends_us) = (Trace::new(&bytes).unwrap(), Vec::new());
+    let first_pass = |stretch| {
+        let (mut trace, mut passes) = (Trace::new(&bytes).unwrap(), Vec::new());
         trace.stretch = stretch;
-        let outcome =
-            trace.replay(Some(trace.settings()), |pass| ends_us.push(pass.ran_us)).unwrap();
+        let note = |pass: Pass<'_>| passes.push((pass.ran_us, pass.so_far.sample_cpu_us));
+        let outcome = trace.replay(Some(trace.settings()), note).unwrap();
         // Only the scans of the recorded memory are paid for.
         assert!(outcome.time_s < 8.5, "{outcome:?}");
-        ends_us[0]
+        passes[0]
     };
-    assert!(first_pass_us(1) < 200_000);
-    assert!(first_pass_us(1024) > 1_000_000);
+    let ((small_us, cpu_us), (large_us, _)) = (first_pass(1), first_pass(1024));
+    // Half of the loop's CPU time is its own work, and half that of the programs beside it.
+    assert!(small_us < 200_000 && large_us > 1000 * cpu_us / 2, "{large_us} for {cpu_us}");
     assert_eq!(json(&bytes, &["--host", "1T"])["stretch"], (1 << 40) / (8 << 20_u64) as u64);
 }
 
