@@ -114,13 +114,22 @@ impl<'a> RoundMover<'a> {
         })
     }
 
+    /// Takes the mark from a `page` that is off the LRU, which would keep it from moving for long. It
+    /// mostly waits in a per-CPU batch, and those are drained when the round ends.
+    fn put_off(&self, page: &Marked) -> Skip {
+        if let Some((cell, state)) = self.memos.shadow.cell(page.pfn).map(|it| (it, it.page())) {
+            cell.replace_page(state, state.marked(false));
+        }
+        Skip::Busy
+    }
+
     fn take_cached(&self, page: &Marked, way: Way) -> Result<(Isolated, Notes), Skip> {
         let held = cache::folio_at(page.pfn).ok_or(Skip::Busy)?;
         let notes = self.route(page, held.folio(), held.allowed_nodes(), way)?;
         if notes.to == Channel::Slow && held.is_mapped() {
             return Err(Skip::Shared);
         }
-        Ok((held.isolate().ok_or(Skip::Busy)?, notes))
+        Ok((held.isolate().ok_or_else(|| self.put_off(page))?, notes))
     }
 
     /// Frees those `pages` of a `batch` that need not be kept, and takes them out of it.
@@ -157,7 +166,8 @@ impl<'a> RoundMover<'a> {
         visit_entries(self.processes, pages, place, |page, entry| {
             let folio = entry.folio().ok_or(Skip::Busy);
             let notes = folio.and_then(|folio| self.route(page, folio, entry.allowed_nodes(), way));
-            add(page, notes.and_then(|notes| Ok((entry.isolate().ok_or(Skip::Busy)?, notes))));
+            let isolate = || entry.isolate().ok_or_else(|| self.put_off(page));
+            add(page, notes.and_then(|notes| Ok((isolate()?, notes))));
         });
         for page in pages.iter().filter(|page| page.process == Site::CACHE) {
             add(page, self.take_cached(page, way));
