@@ -244,8 +244,13 @@ impl<P: Policy> Cycle<P> {
         if number < self.pass.samples {
             self.scanner.sample(machine, &scene)?;
         } else {
-            let Prices { lines, base_move } = Prices::new(&self.settings);
-            self.scanner.close(machine, &scene, (lines, base_move), &mut report.survey)?;
+            let prices = Prices::new(&self.settings);
+            self.scanner.close(
+                machine,
+                &scene,
+                (prices.lines, prices.moves()),
+                &mut report.survey,
+            )?;
         }
         Ok(processes)
     }

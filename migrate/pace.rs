@@ -57,6 +57,8 @@ impl Pace {
         let doublings = (self.rest_ms / interval).max(1).ilog2();
         match sample {
             0 => self.rest_ms.max(interval),
+            // A lone window has to bridge the rest and the short window.
+            _ if steps == 1 => interval << (doublings / 3),
             _ => interval << (doublings * steps.saturating_sub(sample) / steps),
         }
     }

@@ -42,6 +42,11 @@ impl Prices {
     pub fn demotion(&self, shape: Shape) -> Nanos {
         self.promotion(shape) + self.fill()
     }
+
+    /// By channel, moving a base page into it.
+    pub fn moves(&self) -> [Nanos; 2] {
+        [self.promotion(Shape::Fine), self.demotion(Shape::Fine)]
+    }
 }
 
 /// Times the loop's own moves.

@@ -30,9 +30,9 @@ pub struct ChannelCensus {
     pub bank_freq: Frequencies,
     /// Hot, by bank.
     pub bank_hot: Frequencies,
-    /// Hot base pages that may change colour, by bank.
+    /// Hot base pages that would repay a change of colour, by bank.
     pub bank_movable: Frequencies,
-    /// Thrashing base pages that may change colour, by slab.
+    /// Thrashing base pages that would repay a change of colour, by slab.
     pub slab_thrashing: Frequencies,
 }
 
@@ -124,10 +124,10 @@ impl Census {
         channel.bank_freq[bank] += 1;
         if page.hot {
             channel.bank_hot[bank] += 1;
-            channel.bank_movable[bank] += u32::from(page.reuse.is_some());
+            channel.bank_movable[bank] += u32::from(page.repays && page.reuse.is_some());
         }
         match page.reuse {
-            Some(Reuse::Thrashing) => channel.slab_thrashing[slab] += 1,
+            Some(Reuse::Thrashing) => channel.slab_thrashing[slab] += u32::from(page.repays),
             Some(_) if page.hot => self.slab_frequent[slab] += 1,
             _ => {}
         }
@@ -143,6 +143,8 @@ pub struct Located {
     pub hot: bool,
     /// Its class, if it may change colour.
     pub reuse: Option<Reuse>,
+    /// Whether a better colour would repay its move.
+    pub repays: bool,
 }
 
 /// The mean of `counts`, rounded up.

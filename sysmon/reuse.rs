@@ -8,7 +8,10 @@
 
 use super::page::{Age, PageState};
 use super::table::{TableState, COMMON};
+use super::usage::{Usage, TOUCH};
 use super::word::Field;
+use crate::cost::Nanos;
+use crate::tuning::RECOLOUR_NS;
 
 const RAGGED: Field = COMMON.after(1);
 const ORDER: Field = RAGGED.after(3);
@@ -48,6 +51,11 @@ impl Reuse {
             _ => Self::Rare,
         }
     }
+}
+
+/// Whether a page in this `state` is active, and a better colour would repay a move of this `price`.
+pub fn repays_recolouring(state: PageState, price: Nanos) -> bool {
+    state.active() && Nanos(RECOLOUR_NS) * Usage::of(state).touches / TOUCH > price
 }
 
 /// The pages that one process sweeps in order.

@@ -24,7 +24,11 @@ pub(super) fn harvest(cell: &Cell, stamp: Stamp, entry: impl Entry) -> bool {
     }
     // Its folio is in the CPU's cache now, and will not be when the pass ends.
     let armed = state.sampled(stamp, entry.access());
-    cell.set_page(if let Some((node, true)) = entry.base_page() { armed.plain_on(node) } else { armed });
+    cell.set_page(if let Some((node, true)) = entry.base_page() {
+        armed.plain_on(node)
+    } else {
+        armed
+    });
     false
 }
 

@@ -169,7 +169,15 @@ impl Scanner {
         let mut births = filled(0, TenantId::COUNT)?;
         births.iter_mut().zip(marks.births()).for_each(|(seen, births)| *seen = births);
         let (samples_us, futures) = (List::new(0)?, filled(Future::UnWd, 256)?);
-        Ok(Self { samples_us, closed_us: None, span_ms: 0, accessed: 0, births, futures, memo: Memo::new()? })
+        Ok(Self {
+            samples_us,
+            closed_us: None,
+            span_ms: 0,
+            accessed: 0,
+            births,
+            futures,
+            memo: Memo::new()?,
+        })
     }
 
     /// Begins a pass, whose verdicts are those of `predictor`.
@@ -198,13 +206,14 @@ impl Scanner {
         Ok(())
     }
 
-    /// Takes the pass's last sample, and fills in the `survey`. A promotion costs `promotion`.
+    /// Takes the pass's last sample, and fills in the `survey`. `moves` are the prices of a move
+    /// into each channel.
     #[inline(never)]
     pub fn close<M: Memory>(
         &mut self,
         memory: &M,
         scene: &Scene<'_, M::Process>,
-        (prices, promotion): (LinePrices, Nanos),
+        (prices, moves): (LinePrices, [Nanos; 2]),
         survey: &mut Survey,
     ) -> Result<(), NoMemory> {
         let (now_us, first_us) = (memory.now_us(), self.samples_us.first().copied());
@@ -225,7 +234,7 @@ impl Scanner {
             pass: scene.pass,
             windows: &Windows::new(between_us)?,
             prices,
-            promotion,
+            moves,
             futures: &self.futures,
             last_sample: scene.marks.advance(),
             now_ms: now_us / 1000,
@@ -234,9 +243,10 @@ impl Scanner {
         };
         let part_pages = LEAST_PART_PAGES.max(self.accessed / MOST_PARTS);
         let sockets = sockets_of(scene.processes);
-        self.accessed = share_out(memory, &closing, sockets, (survey, &mut self.memo), |closer, socket| {
-            scene.close_socket(closer, socket, part_pages)
-        })?;
+        self.accessed =
+            share_out(memory, &closing, sockets, (survey, &mut self.memo), |closer, socket| {
+                scene.close_socket(closer, socket, part_pages)
+            })?;
         let (tiers, owners) = (scene.pass.tiers, Owners::new(scene.processes)?);
         let closers = NodeSet(sockets.0 | tiers.fast.0);
         share_out(memory, &closing, closers, (survey, &mut self.memo), |closer, socket| {
@@ -245,12 +255,12 @@ impl Scanner {
             nodes.nodes().for_each(|node| closer.page_cache(&owners, node, now_us));
             0
         })?;
+        survey.finish(prices);
         self.add_up(scene, survey);
         Ok(())
     }
 
     fn add_up(&mut self, scene: &Scene<'_, impl Process>, survey: &mut Survey) {
-        survey.finish();
         for process in scene.processes {
             if let Some(holdings) = survey.tenants.get_mut(process.tenant().index()) {
                 holdings.socket = process.home().socket;

@@ -10,7 +10,8 @@
 
 use super::census::{square_root, Census};
 use super::class::Class;
-use super::usage::{Usage, PAGE_LINES};
+use super::usage::{Usage, PAGE_LINES, TOUCH};
+use crate::abi::prices::LinePrices;
 use crate::cost::{Nanos, Rate};
 use crate::heap::{filled, Array, NoMemory};
 use crate::list::List;
@@ -73,7 +74,11 @@ impl Costs {
 
     /// The mean, if this is the sum over so many `pages`.
     pub(super) fn mean(&self, pages: u64) -> Self {
-        Self { earlier: self.earlier / pages, credit: self.credit / pages, fresh: self.fresh / pages }
+        Self {
+            earlier: self.earlier / pages,
+            credit: self.credit / pages,
+            fresh: self.fresh / pages,
+        }
     }
 }
 
@@ -189,8 +194,10 @@ impl Survey {
 
     /// The lots that differ from `class` in their use alone.
     pub fn lots_like(&self, class: Class) -> &[Lot] {
-        let start = self.lots.partition_point(|lot| lot.class.apart_from_use() < class.apart_from_use());
-        let end = self.lots.partition_point(|lot| lot.class.apart_from_use() <= class.apart_from_use());
+        let start =
+            self.lots.partition_point(|lot| lot.class.apart_from_use() < class.apart_from_use());
+        let end =
+            self.lots.partition_point(|lot| lot.class.apart_from_use() <= class.apart_from_use());
         &self.lots[start..end]
     }
 
@@ -251,7 +258,7 @@ impl Survey {
     pub(super) fn candidates_at(&mut self, lot: u32, site: Site) -> Option<u32> {
         let lot = &mut self.lots[lot as usize];
         let last = self.candidates.get(lot.last as usize).filter(|_| lot.first.is_some());
-        if !last.is_some_and(|last| last.site == site) {
+        if last.map(|last| last.site) != Some(site) {
             let new = self.candidates.len() as u32;
             if lot.sites >= LISTED_TABLES
                 || !self.candidates.push(Candidates { site, ..Candidates::default() })
@@ -309,7 +316,9 @@ impl Survey {
 
     /// Sorts the lots, and gives each its cohort's rate, less and plus one standard error.
     #[inline(never)]
-    pub(super) fn finish(&mut self) {
+    pub(super) fn finish(&mut self, prices: LinePrices) {
+        let write = Usage { touches: TOUCH, writes: TOUCH }.cost(prices);
+        let last_hit = write.per(self.last_window_us / 1000);
         for at in 0..self.lots.len() {
             let listed = self.candidates(&self.lots[at]).map(|it| u64::from(it.pages)).sum();
             self.lots[at].listed = listed;
@@ -323,9 +332,11 @@ impl Survey {
             // A few pages that were all used alike show no spread, so one more is taken to be idle.
             let spread = spread.saturating_add((mean.0 / 1000).saturating_pow(2) / pages.max(1));
             let error = Rate(square_root(spread / pages.max(1))) * 1000;
+            // Likewise, if they were used at all, one more may have been used in the last window.
+            let unseen = if mean > Rate(0) { last_hit / pages } else { Rate(0) };
             for lot in cohort {
                 (lot.least_rate, lot.most_rate) =
-                    ((mean - error).max(mean / SURE_PART), mean + error);
+                    ((mean - error).max(mean / SURE_PART), mean + error + unseen);
             }
         }
     }

@@ -29,7 +29,7 @@ use crate::heap::NoMemory;
 use crate::sysmon::class::Past;
 use crate::sysmon::survey::Lot;
 use crate::sysmon::usage::{Usage, TOUCH};
-use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, OPTIMISM};
+use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, MISSED_TOUCHES, OPTIMISM};
 use crate::units::{Channel, TenantId};
 use accounts::Accounts;
 use births::Births;
@@ -68,6 +68,8 @@ impl Valuer<'_> {
         let rate = victim.most_rate.max(victim.costs().credit.per(self.facts.survey.span_ms));
         // A page that was seen idle may still be written once in as long as it was watched.
         let once = Usage { touches: TOUCH, writes: TOUCH }.cost(self.facts.prices.lines);
+        // If some of its like were used, a few touches may have been missed.
+        let once = once * if victim.most_rate > Rate(0) { MISSED_TOUCHES } else { 1 };
         let rate = rate.max(once.per(self.facts.survey.span_ms));
         self.densities.at_most(victim, rate) * self.priority_percent(victim.class.tenant()) / 100
     }

@@ -12,10 +12,7 @@ use crate::migrate::machine::{Machine, Mover, Way};
 use crate::migrate::prices::Prices;
 use crate::migrate::recolour::{Recolouring, Resident};
 use crate::sysmon::census::Census;
-use crate::sysmon::class::Shape;
-use crate::sysmon::reuse::Reuse;
-use crate::sysmon::usage::{Usage, TOUCH};
-use crate::tuning::RECOLOUR_NS;
+use crate::sysmon::reuse::{repays_recolouring, Reuse};
 use crate::units::{Channel, Tiers};
 
 const ANY_BANK: Way = Way::Recolour([u64::MAX; 2]);
@@ -25,7 +22,8 @@ const ANY_BANK: Way = Way::Recolour([u64::MAX; 2]);
 struct Judge<'a> {
     geometry: &'a Geometry,
     tiers: Tiers,
-    prices: Prices,
+    /// By channel, the price of a move into it.
+    moves: [Nanos; 2],
 }
 
 impl Judge<'_> {
@@ -40,12 +38,9 @@ impl Judge<'_> {
 
     /// The same if it is active, and a better colour would repay its move.
     fn worthwhile(&self, found: &Found) -> Option<Resident> {
-        let saving = Nanos(RECOLOUR_NS) * Usage::of(found.state).touches / TOUCH;
-        let cost = |channel| match channel {
-            Channel::Fast => self.prices.promotion(Shape::Fine),
-            Channel::Slow => self.prices.demotion(Shape::Fine),
-        };
-        self.resident(found).filter(|page| found.state.active() && saving > cost(page.channel))
+        let repays =
+            |page: &Resident| repays_recolouring(found.state, self.moves[page.channel as usize]);
+        self.resident(found).filter(repays)
     }
 }
 
@@ -55,7 +50,7 @@ impl<M: Machine> Round<'_, M> {
     pub(super) fn recolour(&mut self, census: &Census, mut budget: u64) -> Result<u64, NoMemory> {
         let (machine, tiers) = (self.picker.memory, self.pass.tiers);
         let Some(geometry) = machine.geometry() else { return Ok(0) };
-        let judge = Judge { geometry, tiers, prices: Prices::new(self.settings) };
+        let judge = Judge { geometry, tiers, moves: Prices::new(self.settings).moves() };
         let frames = Channel::BOTH.map(|channel| {
             tiers.nodes(channel).nodes().map(|node| machine.capacity(node).total).sum()
         });

@@ -78,7 +78,8 @@ impl<M: Memory> Closer<'_, M> {
             let folio = Folio { head, pages: 1, node, kind: Kind::File, ..Folio::default() };
             let loose = Cached { folio, mapped: false, allowed: NodeSet::ALL };
             // Its memory policy is looked up only once it has failed to move.
-            let Some(cached) = (if plain { Some(loose) } else { memory.cached(head, stuck) }) else {
+            let Some(cached) = (if plain { Some(loose) } else { memory.cached(head, stuck) })
+            else {
                 // A folio that has just joined or moved waits to join the LRU.
                 sheet.active |= seen.age() == Age::New || seen.active();
                 claimed |= seen.is_managed() && sheet.active;
@@ -88,9 +89,10 @@ impl<M: Memory> Closer<'_, M> {
             sheet.active |= sole_owner.replace(tenant).is_some_and(|last| last != tenant);
             let tallied = seen.armed().tagged(Tag::Owner(tenant)).plain(plain);
             let key = plain.then(|| sheet.key(tallied, Some(node)));
-            let state = key.and_then(|key| self.recall(sheet, key, slot, head)).unwrap_or_else(|| {
-                self.cached_folio(sheet, &cached, (tenant, allowed), (key, tallied))
-            });
+            let state =
+                key.and_then(|key| self.recall(sheet, key, slot, head)).unwrap_or_else(|| {
+                    self.cached_folio(sheet, &cached, (tenant, allowed), (key, tallied))
+                });
             // A hook that has come between has marked the block as used.
             cell.replace_page(seen, state);
         }

@@ -17,7 +17,7 @@ use super::memory::{Folio, Memory};
 use super::page::{Age, PageState};
 use super::pass::Freedom;
 use super::predictor::Future;
-use super::reuse::Reuse;
+use super::reuse::{repays_recolouring, Reuse};
 use super::survey::{Costs, Holdings, Site, Survey};
 use super::table::{Standing, Summary, TableState};
 use super::usage::Estimator;
@@ -125,7 +125,13 @@ impl Sheet<'_> {
 impl<'a, M: Memory> Closer<'a, M> {
     /// For a table in this `state`, which was last sampled at `sampled_us`.
     #[inline(always)]
-    fn sheet(&mut self, site: Site, holder: Holder, state: TableState, sampled_us: u64) -> Sheet<'a> {
+    fn sheet(
+        &mut self,
+        site: Site,
+        holder: Holder,
+        state: TableState,
+        sampled_us: u64,
+    ) -> Sheet<'a> {
         let short_us = self.memory.now_us().saturating_sub(sampled_us);
         let context = self.closing.context(holder, state, short_us);
         let (number, context_number) = self.memo.number(&context);
@@ -155,10 +161,15 @@ impl<'a, M: Memory> Closer<'a, M> {
         });
         let movable = folio.pages == 1 && !folio.pinned && !state.pins().colour;
         let reuse = movable.then(|| Reuse::of(state, thrashing));
-        let located = place.channel.filter(|_| state.active());
+        let located = place.channel.filter(|_| state.active()).map(|channel| Located {
+            channel,
+            hot: state.age() == Age::Hot,
+            reuse,
+            repays: repays_recolouring(state, self.closing.moves[channel as usize]),
+        });
         Group {
             column: 2 * place.channel.map_or(2, |channel| channel as u8) + u8::from(state.active()),
-            located: located.map(|channel| Located { channel, hot: state.age() == Age::Hot, reuse }),
+            located,
             lot: class.and_then(|class| self.survey.lot_of(class)),
             elapsed_ms,
             thrashing,
@@ -169,7 +180,13 @@ impl<'a, M: Memory> Closer<'a, M> {
 
     /// If the verdict for `key` is remembered, enters the base page at `slot` and returns its new word.
     #[inline(always)]
-    fn recall(&mut self, sheet: &mut Sheet<'_>, key: Key, slot: usize, pfn: Pfn) -> Option<PageState> {
+    fn recall(
+        &mut self,
+        sheet: &mut Sheet<'_>,
+        key: Key,
+        slot: usize,
+        pfn: Pfn,
+    ) -> Option<PageState> {
         let group = self.memo.find(key)?;
         sheet.add(self.survey, group, slot, pfn, 1);
         Some(group.verdict.closed.state)
@@ -232,7 +249,8 @@ fn add_up(survey: &mut Survey, closing: &Closing<'_>, group: &Group, size: u32) 
     if let Some(lot) = group.lot {
         survey.add(lot, (group.folios, size), costs, state.heat());
     }
-    let Some((channel, holdings)) = place.channel.zip(survey.tenants.get_mut(tenant.index())) else {
+    let Some((channel, holdings)) = place.channel.zip(survey.tenants.get_mut(tenant.index()))
+    else {
         return;
     };
     holdings.resident[channel as usize] += pages;
@@ -250,7 +268,7 @@ fn add_up(survey: &mut Survey, closing: &Closing<'_>, group: &Group, size: u32) 
         survey.slow_use.add(fresh.scaled(1000 * used, group.elapsed_ms), 1);
         *match place.freedom {
             Freedom::Via(_) | Freedom::Untiered | Freedom::Withheld => return,
-            _ if costs.credit <= closing.promotion => return,
+            _ if costs.credit <= closing.moves[Channel::Fast as usize] => return,
             Freedom::Bound => &mut survey.held.bound,
             Freedom::Policy => &mut survey.held.policy,
             Freedom::Pinned => &mut survey.held.pinned,

@@ -42,7 +42,8 @@ impl<M: Memory> Closer<'_, M> {
         let Some(table) = region.lock() else { return };
         let state = state().judged(sweeps, closing.pass.cache_pages);
         let mapping = MappingId::of(process.root().0, table.mapping());
-        let holder = Holder { tenant, home: process.home(), mapping, allowed: table.allowed_nodes() };
+        let holder =
+            Holder { tenant, home: process.home(), mapping, allowed: table.allowed_nodes() };
         let mut sheet = self.sheet(site, holder, state, sampled_us);
         let mut folios = Folios { is_huge: cell.is_none(), has_aliases: false, last_large: None };
         let found = self.entries(&mut sheet, &mut folios, &table);
@@ -77,7 +78,13 @@ impl<M: Memory> Closer<'_, M> {
 
     /// For a page whose word alone has not led to a verdict.
     #[inline(never)]
-    fn entry(&mut self, sheet: &mut Sheet<'_>, folios: &mut Folios, cell: &Cell, entry: impl Entry) {
+    fn entry(
+        &mut self,
+        sheet: &mut Sheet<'_>,
+        folios: &mut Folios,
+        cell: &Cell,
+        entry: impl Entry,
+    ) {
         if entry.access() != Access::None && cell.page().age() == Age::Unseen {
             harvest(cell, self.closing.last_sample, entry);
         } else {
@@ -99,7 +106,9 @@ impl<M: Memory> Closer<'_, M> {
                 .then(|| sheet.key(tallied, Some(node))),
         };
         let recalled = key.and_then(|key| self.recall(sheet, key, entry.slot(), entry.pfn()));
-        cell.set_page(recalled.unwrap_or_else(|| self.base_page(sheet, key, (tallied, node), entry)));
+        cell.set_page(
+            recalled.unwrap_or_else(|| self.base_page(sheet, key, (tallied, node), entry)),
+        );
     }
 
     /// Enters an unpinned base page whose verdict is not remembered, and returns its new word.
@@ -112,7 +121,8 @@ impl<M: Memory> Closer<'_, M> {
         entry: impl Entry,
     ) -> PageState {
         let mapping = sheet.context.holder.mapping;
-        let shape = if let Tag::Piece(_) = tallied.tag() { Shape::Piece(mapping) } else { Shape::Fine };
+        let shape =
+            if let Tag::Piece(_) = tallied.tag() { Shape::Piece(mapping) } else { Shape::Fine };
         let folio = Folio { head: entry.pfn(), pages: 1, node, ..Folio::default() };
         let verdict = self.mapped_page(sheet, (&folio, entry), tallied, shape);
         self.enter(sheet, (key, &verdict), &folio, entry.slot());
@@ -137,7 +147,11 @@ impl<M: Memory> Closer<'_, M> {
             && tallied.last_sample() == closing.last_sample
             && tallied.hits()[0] == 0;
         let closed = if unwatched {
-            Closed { state: tallied.passed_over(closing.stamp()), past: Past::New, ..Closed::default() }
+            Closed {
+                state: tallied.passed_over(closing.stamp()),
+                past: Past::New,
+                ..Closed::default()
+            }
         } else {
             closing.close(sheet.terms(), tallied.marked(stuck))
         };

@@ -20,8 +20,8 @@ pub(in crate::sysmon) struct Closing<'a> {
     pub(in crate::sysmon) pass: &'a Pass,
     pub(in crate::sysmon) windows: &'a Windows,
     pub(in crate::sysmon) prices: LinePrices,
-    /// A page that has lost less than this would not repay a promotion.
-    pub(in crate::sysmon) promotion: Nanos,
+    /// By channel, the price of a move into it.
+    pub(in crate::sysmon) moves: [Nanos; 2],
     /// The predictor's verdicts, by history.
     pub(in crate::sysmon) futures: &'a [Future],
     pub(in crate::sysmon) last_sample: Stamp,

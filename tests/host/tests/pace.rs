@@ -42,7 +42,7 @@ fn stable_memory_backs_off_to_the_limit_and_keeps_a_short_last_window() {
     let gaps: Vec<u64> =
         (0..settings.get(Knob::SamplesPerPass)).map(|at| pace.gap_ms(&settings, at)).collect();
     assert_eq!(gaps.first(), Some(&settings.get(Knob::MaxBackoffMs).into()));
-    assert_eq!(gaps.last(), Some(&settings.get(Knob::SampleIntervalMs).into()));
+    assert!(gaps[gaps.len() - 1] <= gaps[0] / 50);
     assert!(gaps.is_sorted_by(|earlier, later| earlier >= later));
 }
 
