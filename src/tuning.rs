@@ -8,7 +8,7 @@
 /// but all after its first are fetched ahead.
 pub const READ_LINES: u64 = 4;
 /// The lines that a write to a page is taken to write back. A lone one costs Optane as much as four.
-pub const WRITTEN_LINES: u64 = 12;
+pub const WRITTEN_LINES: u64 = 24;
 /// Use is remembered for about this long,
 pub const MEMORY_MS: u64 = 16_000;
 /// and for at least so many passes, since one alone is mostly chance.
@@ -38,7 +38,7 @@ pub const PROBE_GAP_MS: u64 = 100;
 /// The least time after which idle page tables are read again, in case their pages were freed.
 pub const REFRESH_MS: u64 = 30_000;
 /// A scan is due once the pages that it could help have lost so many times its cost.
-pub const PATIENCE: u64 = 8;
+pub const PATIENCE: u64 = 4;
 /// How much each rest outgrows the last.
 pub const REST_GROWTH: u64 = 4;
 /// The longest rest while a limit has to be kept, or work is left over.

@@ -48,19 +48,42 @@ fn newborn_rate(facts: &Facts<'_>, tenant: TenantId) -> Rate {
     facts.survey.lots.iter().find(newborn).map(|lot| lot.least_rate).unwrap_or_default()
 }
 
+fn slow_pages_in_use(facts: &Facts<'_>, tenant: TenantId) -> u64 {
+    let own = facts.survey.lots.iter().filter(|lot| lot.class.tenant() == tenant);
+    own.filter(|lot| lot.class.channel() == Channel::Slow && lot.class.has_credit())
+        .map(|lot| lot.pages)
+        .sum()
+}
+
 impl Births {
     pub(super) fn new() -> Result<Self, NoMemory> {
         filled(Tenant::default(), TenantId::COUNT).map(Self)
     }
 
-    /// Ages what is known, and keeps the frames that earlier passes have freed.
-    pub(super) fn keep_frames(&mut self, facts: &Facts<'_>, auction: &mut Auction<'_>) {
+    /// Takes in a pass. Returns, by tenant, how long its pages in use on the slow tier are likely to live.
+    pub(super) fn update(&mut self, facts: &Facts<'_>) -> Result<Array<u64>, NoMemory> {
+        let mut lives_ms = filled(u64::MAX, TenantId::COUNT)?;
         let decay = Decay::over(facts.survey.elapsed_ms);
-        for (tenant, holdings) in self.0.iter_mut().zip(facts.survey.tenants.iter()) {
-            let resident = holdings.resident.iter().sum();
-            let before = tenant.resident.replace(resident).unwrap_or(resident);
+        for ((tenant, holdings), id) in self.0.iter_mut().zip(facts.survey.tenants.iter()).zip(0..)
+        {
+            let resident: u64 = holdings.resident.iter().sum();
+            let before = tenant.resident.replace(resident);
+            let before = before.unwrap_or(resident.saturating_sub(holdings.births));
             tenant.growth = (decay.of(tenant.growth) + resident).saturating_sub(before);
             (tenant.births, tenant.kept) = (decay.of(tenant.births), decay.of(tenant.kept));
+            // By Little's law, a page lives as long as it takes for all of them to be replaced.
+            let deaths = (tenant.births + holdings.births).saturating_sub(tenant.growth);
+            if deaths > 0 {
+                let pages = slow_pages_in_use(facts, TenantId(id));
+                lives_ms[usize::from(id)] = pages * facts.survey.span_ms / deaths;
+            }
+        }
+        Ok(lives_ms)
+    }
+
+    /// Keeps the frames that earlier passes have freed.
+    pub(super) fn keep_frames(&self, facts: &Facts<'_>, auction: &mut Auction<'_>) {
+        for (tenant, holdings) in self.0.iter().zip(facts.survey.tenants.iter()) {
             arena_of(facts, holdings).inspect(|arena| auction.keep(*arena, tenant.kept));
         }
     }

@@ -29,7 +29,7 @@ use crate::heap::NoMemory;
 use crate::sysmon::class::Past;
 use crate::sysmon::survey::Lot;
 use crate::sysmon::usage::{Usage, TOUCH};
-use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, MISSED_TOUCHES, OPTIMISM};
+use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, MISSED_TOUCHES, OPTIMISM, SURE_PART};
 use crate::units::{Channel, TenantId};
 use accounts::Accounts;
 use births::Births;
@@ -55,6 +55,8 @@ struct Valuer<'a> {
     facts: &'a Facts<'a>,
     accounts: &'a Accounts,
     densities: &'a Densities,
+    /// By tenant.
+    lives_ms: &'a [u64],
 }
 
 impl Valuer<'_> {
@@ -65,12 +67,14 @@ impl Valuer<'_> {
     /// What a victim would lose. Its credit and its cohort are two witnesses, and the one that speaks
     /// against a move is believed.
     fn loss(&self, victim: &Lot) -> Rate {
-        let rate = victim.most_rate.max(victim.costs().credit.per(self.facts.survey.span_ms));
-        // A page that was seen idle may still be written once in as long as it was watched.
-        let once = Usage { touches: TOUCH, writes: TOUCH }.cost(self.facts.prices.lines);
-        // If some of its like were used, a few touches may have been missed.
-        let once = once * if victim.most_rate > Rate(0) { MISSED_TOUCHES } else { 1 };
-        let rate = rate.max(once.per(self.facts.survey.span_ms));
+        let span_ms = self.facts.survey.span_ms;
+        let rate = victim.most_rate.max(victim.costs().credit.per(span_ms));
+        // Bits count a page that comes into use only once, so its cohort's rate may be far too low.
+        let write = Usage { touches: TOUCH, writes: TOUCH }.cost(self.facts.prices.lines);
+        let missed = (write * MISSED_TOUCHES)
+            .per(span_ms)
+            .min(victim.most_rate * SURE_PART * MISSED_TOUCHES);
+        let rate = rate.max(missed);
         self.densities.at_most(victim, rate) * self.priority_percent(victim.class.tenant()) / 100
     }
 
@@ -82,11 +86,14 @@ impl Valuer<'_> {
             (rate.over(span_ms).min(credit) + rate.over(LASTING_MS)).min(credit * OPTIMISM);
         let lost = Nanos(weigh(Rate(lasting.0)).0);
         let earlier = if lot.class.past() == Past::New { credit } else { lot.costs().earlier };
+        let life_ms = self.lives_ms.get(tenant.index()).copied().unwrap_or(u64::MAX);
         let factor = HORIZON_FACTORS[lot.class.future() as usize];
         Bid {
             rate: weigh(rate),
             proven: weigh(rate.min(earlier.per(span_ms))),
-            saving: lost * factor * self.accounts.bid_percent(tenant) / 100,
+            saving: (lost * factor).min(weigh(rate).over(life_ms))
+                * self.accounts.bid_percent(tenant)
+                / 100,
         }
     }
 
@@ -154,7 +161,8 @@ impl Policy for Auto {
     fn plan(&mut self, facts: &Facts<'_>) -> Result<Plan, NoMemory> {
         self.accounts.update(facts);
         let densities = &Densities::new(facts)?;
-        let valuer = Valuer { facts, accounts: &self.accounts, densities };
+        let lives_ms = &self.births.update(facts)?;
+        let valuer = Valuer { facts, accounts: &self.accounts, densities, lives_ms };
         let mut auction = Auction::new(facts, |victim| valuer.loss(victim))?;
         self.births.keep_frames(facts, &mut auction);
         auction.promote(
