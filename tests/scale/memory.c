@@ -28,6 +28,8 @@ static double instructions_a_sample(char *base, long pages, int processes)
 	memos_load("");
 	never_rest();
 	set_knob("migrate_enabled", 0);
+	/* Longer than the writers pause. */
+	set_knob("sample_interval_ms", 25);
 	for (int i = 0; i < processes; i++)
 		add_target(spawn(map_and_write, &hot));
 	wait_passes(10);

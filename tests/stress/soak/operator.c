@@ -110,6 +110,7 @@ void turn_knobs(long turn)
 {
 	static const char * const values[] = {
 		"0", "0", "1", "1", "2", "3", "5", "8", "16", "100", "500", "cpu", "dma", "auto",
+		"paper",
 	};
 	glob_t files;
 
