@@ -83,6 +83,7 @@ impl Pace {
         // One dear probe must not be the last.
         self.probe_cost = self.probe_cost / 2;
         self.usual = self.usual.map(|usual| usual * outlook.left_percent / 100);
+        // A rest that is shorter than a pass shows too little that is new.
         let cost_ms = outlook.cost.to_us() / 1000;
         let interval_ms = settings.divisor(Knob::SampleIntervalMs);
         let grown_ms = self.rest_ms.max(interval_ms).max(cost_ms) * REST_GROWTH;

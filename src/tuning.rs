@@ -9,9 +9,9 @@
 pub const READ_LINES: u64 = 4;
 /// The lines that a write to a page is taken to write back. A lone one costs Optane as much as four.
 pub const WRITTEN_LINES: u64 = 24;
-/// Use is remembered for about this long,
+/// Use is remembered for about this long.
 pub const MEMORY_MS: u64 = 16_000;
-/// and for at least so many passes, since one alone is mostly chance.
+/// Use is remembered for at least so many passes, since one alone is mostly chance.
 pub const MEMORY_PASSES: u64 = 4;
 /// A page that misses so many of its expected touches in a pass loses half of its credit at once.
 pub const MISSED_TOUCHES: u64 = 4;
@@ -22,9 +22,9 @@ pub const SURE_PART: u64 = 4;
 
 /// The pause before a pass's last look, which tells apart the rates that saturate every sample.
 pub const SHORT_WINDOW_US: u64 = 1_000;
-/// The last sample goes in parts of at least so many accessed pages, which keeps that window short,
+/// The last sample goes in parts of at least so many accessed pages, which keeps that window short.
 pub const LEAST_PART_PAGES: u64 = 4_096;
-/// and in about so many parts at most, since each flushes a TLB.
+/// The last sample has about so many parts at most, since each flushes a TLB.
 pub const MOST_PARTS: u64 = 64;
 /// A lot lists the pages of so many page tables at most. The others wait for another pass.
 pub const LISTED_TABLES: u32 = 1_024;
@@ -46,13 +46,15 @@ pub const BUSY_REST_MS: u64 = 700;
 
 // The policy auto
 
-/// Use that a cohort keeps up is expected to last as long again as it has, and this much longer,
+/// Use is expected to last as long again as it has, and this much longer.
 pub const LASTING_MS: u64 = 2_000;
-/// but a page to lose at most so many times what it has lost already.
+/// Use is expected to last at most so many times as long as it has.
 pub const OPTIMISM: u64 = 16;
-/// A page is expected to lose so many times what it has lost already, by the predictor's verdict
-/// from Un_WD to WD_Freq_H.
+/// What the predictor's verdict multiplies that time by, from Un_WD to WD_Freq_H.
 pub const HORIZON_FACTORS: [u64; 3] = [1, 2, 4];
+/// A bit counts a page that comes into use only once. So a cohort of victims may be used up to so
+/// many times as often as it seems, as far as [`MISSED_TOUCHES`] for each page.
+pub const MOST_UNDERCOUNT: u64 = 16;
 /// A tenant may have so many scans before its moves have saved anything.
 pub const ADVANCE_SCANS: u64 = 16;
 /// The bids of a tenant whose moves do not pay still count for so many percent, so that it can recover.

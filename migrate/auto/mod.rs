@@ -2,17 +2,21 @@
 
 //! The policy `auto`: a page moves when it is expected to save more than the move costs.
 //!
-//! 1. A page's *rate* is what it loses each second on the slow tier, by what its cohort went on to use.
-//! 2. Use is expected to last about as long as it has lasted, so a page is expected to lose again what
-//!    it has lost already: its credit. The predictor doubles that for WD_Freq_L, and again for
-//!    WD_Freq_H. A page's first pass in use is no trend, and does not count.
-//! 3. If a tenant's moves have saved less than its scans and moves have cost, all that it expects
-//!    shrinks in proportion, and so does its claim on the next pass (`accounts`).
+//! 1. A page's *rate* is what it loses each second on the slow tier, by what its cohort went on to use. A
+//!    page that has only just come into use has the rate of those that did so a pass earlier, or its own
+//!    if that is lower. So use that only one pass has seen, in any page, moves nothing.
+//! 2. Its *horizon* is how long that is expected to go on: as long as it has lasted, and two seconds more.
+//!    The predictor doubles that for WD_Freq_L, and again for WD_Freq_H. It is no longer than the
+//!    tenant's pages live (`births`). The page's *saving* is its rate over its horizon.
+//! 3. If a tenant's moves have saved less than its scans and moves have cost, its savings count for
+//!    less, and so does its claim on the next pass (`accounts`).
 //! 4. The highest rate goes first. A page takes a free frame if its saving exceeds a promotion. It takes
 //!    the frame of the page with the lowest rate, if its saving exceeds both moves after what that
 //!    victim loses meanwhile, which `swap_gain_percent` raises.
 //! 5. Huge pages that are in the way are measured and split (`huge`), and frames are freed for the pages
 //!    that will be born next (`births`).
+//!
+//! A page leaves DRAM only for one of these reasons, for its tenant's ceiling, or by `idle_demote_ms`.
 //!
 //! Known gaps: bits show neither lines nor cache hits, so every touch has one price. A program that
 //! changes its ways as soon as they have cost a move gains nothing, and loses a move until step 3 acts.
@@ -27,9 +31,11 @@ use crate::abi::knobs::Knob;
 use crate::cost::{Nanos, Rate};
 use crate::heap::NoMemory;
 use crate::sysmon::class::Past;
-use crate::sysmon::survey::Lot;
+use crate::sysmon::survey::{Lot, Survey};
 use crate::sysmon::usage::{Usage, TOUCH};
-use crate::tuning::{HORIZON_FACTORS, LASTING_MS, MEMORY_MS, MISSED_TOUCHES, OPTIMISM, SURE_PART};
+use crate::tuning::{
+    HORIZON_FACTORS, LASTING_MS, MEMORY_MS, MISSED_TOUCHES, MOST_UNDERCOUNT, OPTIMISM,
+};
 use crate::units::{Channel, TenantId};
 use accounts::Accounts;
 use births::Births;
@@ -67,32 +73,31 @@ impl Valuer<'_> {
     /// What a victim would lose. Its credit and its cohort are two witnesses, and the one that speaks
     /// against a move is believed.
     fn loss(&self, victim: &Lot) -> Rate {
-        let span_ms = self.facts.survey.span_ms;
-        let rate = victim.most_rate.max(victim.costs().credit.per(span_ms));
-        // Bits count a page that comes into use only once, so its cohort's rate may be far too low.
+        let Survey { span_ms, elapsed_ms, .. } = *self.facts.survey;
         let write = Usage { touches: TOUCH, writes: TOUCH }.cost(self.facts.prices.lines);
-        let missed = (write * MISSED_TOUCHES)
-            .per(span_ms)
-            .min(victim.most_rate * SURE_PART * MISSED_TOUCHES);
-        let rate = rate.max(missed);
+        let mut missed = (write * MISSED_TOUCHES).per(span_ms);
+        // The first pass has watched too briefly for an idle cohort to prove anything.
+        if span_ms > elapsed_ms {
+            missed = missed.min(victim.most_rate * MOST_UNDERCOUNT);
+        }
+        let rate = victim.most_rate.max(victim.costs().credit.per(span_ms)).max(missed);
         self.densities.at_most(victim, rate) * self.priority_percent(victim.class.tenant()) / 100
     }
 
     /// For a page at this `rate` that has lost `credit`.
     fn bid_at(&self, lot: &Lot, rate: Rate, credit: Nanos) -> Bid {
         let (tenant, span_ms) = (lot.class.tenant(), self.facts.survey.span_ms);
-        let weigh = |rate| self.densities.at_least(lot, rate) * self.priority_percent(tenant) / 100;
-        let lasting =
-            (rate.over(span_ms).min(credit) + rate.over(LASTING_MS)).min(credit * OPTIMISM);
-        let lost = Nanos(weigh(Rate(lasting.0)).0);
-        let earlier = if lot.class.past() == Past::New { credit } else { lot.costs().earlier };
+        let lasted_ms = credit.ms_at(rate);
+        let horizon_ms = (lasted_ms.min(span_ms) + LASTING_MS)
+            .min(lasted_ms.saturating_mul(OPTIMISM))
+            * HORIZON_FACTORS[lot.class.future() as usize];
         let life_ms = self.lives_ms.get(tenant.index()).copied().unwrap_or(u64::MAX);
-        let factor = HORIZON_FACTORS[lot.class.future() as usize];
+        let earlier = if lot.class.past() == Past::New { credit } else { lot.costs().earlier };
+        let weigh = |rate| self.densities.at_least(lot, rate) * self.priority_percent(tenant) / 100;
         Bid {
             rate: weigh(rate),
             proven: weigh(rate.min(earlier.per(span_ms))),
-            saving: (lost * factor).min(weigh(rate).over(life_ms))
-                * self.accounts.bid_percent(tenant)
+            saving: weigh(rate).over(horizon_ms.min(life_ms)) * self.accounts.bid_percent(tenant)
                 / 100,
         }
     }

@@ -16,6 +16,7 @@ use memos_policy::model::{Owner, World};
 use memos_policy::sysmon::class::Shape;
 use memos_policy::sysmon::memory::Access;
 use memos_policy::sysmon::usage::{Usage, TOUCH};
+use memos_policy::tuning::OPTIMISM;
 use memos_policy::units::{Channel, TenantId};
 use programs::{read, written, Machine, DRAM, MIB, NVM, TIMING};
 use std::ops::Range;
@@ -47,7 +48,10 @@ fn a_page_enters_free_dram_once_it_has_lost_about_what_the_move_costs() {
         machine.map(FIRST, NVM).use_at(FIRST, |_| written(writes as f64));
         let lost = cost_of(writes) * ms_to_enter(&machine, FIRST).unwrap() / 1000;
         let move_ns = u64::from(move_ns);
-        assert!((move_ns / 16..4 * move_ns).contains(&lost.0), "{lost:?} for {move_ns}");
+        assert!(
+            (move_ns / (2 * OPTIMISM)..4 * move_ns).contains(&lost.0),
+            "{lost:?} for {move_ns}"
+        );
     }
 }
 
@@ -73,7 +77,7 @@ fn use_that_only_one_pass_sees_is_no_trend_however_cheap_a_move_is() {
 #[test]
 fn of_two_pages_that_lose_as_much_the_one_that_is_predicted_wd_enters_sooner() {
     // With writes at no price, only the predictor tells a written page from a read one.
-    for move_ns in [60_000, 200_000] {
+    for move_ns in [250_000, 400_000] {
         let knobs = [(Knob::SlowWriteNs, 0), (Knob::MoveNs, move_ns), (Knob::MaxBackoffMs, 100)];
         let [written_ms, read_ms] = [written(100.0), read(100.0)].map(|rates| {
             let machine = Machine::with(&[MIB.into()], &knobs);

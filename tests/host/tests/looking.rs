@@ -74,7 +74,8 @@ fn case_41_one_write_a_second_is_estimated_as_that_however_long_a_scan_takes() {
     for (scan_ms, pages) in [(10, 4_000), (1_300, 64_000), (30_000, 256_000)] {
         let timing = Timing { stretch: scan_ms * 1_000_000 / PAGE_NS / u64::from(pages), ..TIMING };
         let world = World::new(&[MIB.into()], pages.into());
-        let machine = Machine::on(world, &[(Knob::MigrateEnabled, 0)], timing);
+        let knobs = [(Knob::MigrateEnabled, 0), (Knob::SampleCpuPermille, 1_000)];
+        let machine = Machine::on(world, &knobs, timing);
         let mut random = fastrand::Rng::with_seed(scan_ms);
         machine.map(0..pages, NVM).every(1, move |world| {
             (0..pages / 1000).for_each(|_| world.touch(random.u32(..pages), Access::Write))
