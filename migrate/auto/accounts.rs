@@ -57,7 +57,7 @@ impl Accounts {
         }
     }
 
-    /// The share of what the tenant has cost that it has saved, or was allowed.
+    /// The square of the share of what the tenant has cost that it has saved, or was allowed.
     pub(super) fn trust_percent(&self, tenant: TenantId) -> u64 {
         self.0.get(tenant.index()).map_or(100, |account| account.trust_percent)
     }

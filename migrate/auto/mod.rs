@@ -8,15 +8,17 @@
 //! 2. Its *horizon* is how long that is expected to go on: as long as it has lasted, and two seconds more.
 //!    The predictor doubles that for WD_Freq_L, and again for WD_Freq_H. It is no longer than the
 //!    tenant's pages live (`births`). The page's *saving* is its rate over its horizon.
-//! 3. If a tenant's moves have saved less than its scans and moves have cost, its savings count for
-//!    less, and so does its claim on the next pass (`accounts`).
+//! 3. If a tenant's moves have saved less than its scans and moves have cost, beyond an allowance, its
+//!    savings count for less, and so does its claim on the next pass (`accounts`).
 //! 4. The highest rate goes first. A page takes a free frame if its saving exceeds a promotion. It takes
 //!    the frame of the page with the lowest rate, if its saving exceeds both moves after what that
-//!    victim loses meanwhile, which `swap_gain_percent` raises.
+//!    victim loses meanwhile, which `swap_gain_percent` raises. Against a victim in use, only the rate
+//!    that it showed before this pass counts.
 //! 5. Huge pages that are in the way are measured and split (`huge`), and frames are freed for the pages
 //!    that will be born next (`births`).
 //!
-//! A page leaves DRAM only for one of these reasons, for its tenant's ceiling, or by `idle_demote_ms`.
+//! A page leaves DRAM only for one of these reasons, for a ceiling or another tenant's floor, or by
+//! `idle_demote_ms`.
 //!
 //! Known gaps: bits show neither lines nor cache hits, so every touch has one price. A program that
 //! changes its ways as soon as they have cost a move gains nothing, and loses a move until step 3 acts.
