@@ -22,7 +22,7 @@ const AGE: Field = HEAT.after(3);
 const PINS: Field = AGE.after(2);
 const MARKED: Field = PINS.after(1);
 const DISPLACED: Field = MARKED.after(1);
-const PLAIN: Field = DISPLACED.after(1);
+pub(super) const PLAIN: Field = DISPLACED.after(1);
 const TAG: Field = PLAIN.after(7);
 
 const TALLY: u64 = TOUCHED.mask() | WRITES.mask() | SHORT.mask();

@@ -6,7 +6,7 @@
 //! both are seen in every sample. So a table is Thrashing only if its pages are swept in order, pass
 //! after pass, and the process sweeps much more than the cache holds before it comes back to them.
 
-use super::page::{Age, PageState};
+use super::page::{Age, PageState, PLAIN};
 use super::table::{TableState, COMMON};
 use super::usage::{Usage, TOUCH};
 use super::word::Field;
@@ -14,7 +14,10 @@ use crate::cost::Nanos;
 use crate::tuning::RECOLOUR_NS;
 
 const RAGGED: Field = COMMON.after(1);
-const ORDER: Field = RAGGED.after(3);
+/// Page cache is found by its frames, and a word with this bit is trusted to be a page's.
+const NEVER_SET: Field = RAGGED.after(1);
+const _: () = assert!(NEVER_SET.mask() == PLAIN.mask());
+const ORDER: Field = NEVER_SET.after(3);
 const DUTY: Field = ORDER.after(3);
 const THRASHING: Field = DUTY.after(1);
 

@@ -66,7 +66,9 @@ impl Isolated {
     /// Whether `MADV_FREE` has given it up. Reclaim finds out whether it was written since.
     pub(crate) fn is_given_up(&self) -> bool {
         let folio = self.folio();
-        folio.kind() == Kind::Anon && !folio.has(c::C_FLAG_SWAPBACKED | c::C_FLAG_DIRTY)
+        // Reclaim must not be given a page that mlock has made unevictable.
+        let kept = c::C_FLAG_SWAPBACKED | c::C_FLAG_DIRTY | c::C_FLAG_UNEVICTABLE;
+        folio.kind() == Kind::Anon && !folio.has(kept)
     }
 
     /// Whether it is page cache that nobody maps, and of which its file has a copy.
@@ -74,7 +76,7 @@ impl Isolated {
         let folio = self.folio();
         folio.kind() == Kind::File
             && folio.mappings() == 0
-            && !folio.has(c::C_FLAG_DIRTY)
+            && !folio.has(c::C_FLAG_DIRTY | c::C_FLAG_UNEVICTABLE)
             && !folio.call(c::c_folio_test_writeback)
     }
 
