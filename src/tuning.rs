@@ -56,7 +56,7 @@ pub const HORIZON_FACTORS: [u64; 3] = [1, 2, 4];
 /// many times as often as it seems, as far as [`MISSED_TOUCHES`] for each page.
 pub const MOST_UNDERCOUNT: u64 = 16;
 /// A tenant may have so many scans before its moves have saved anything.
-pub const ADVANCE_SCANS: u64 = 16;
+pub const ADVANCE_SCANS: u64 = 4;
 /// The bids of a tenant whose moves do not pay still count for so many percent, so that it can recover.
 pub const LEAST_TRUST_PERCENT: u64 = 12;
 /// One bit of a huge page is taken to stand for so many of its pages, until some are measured. It is

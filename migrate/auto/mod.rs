@@ -3,8 +3,8 @@
 //! The policy `auto`: a page moves when it is expected to save more than the move costs.
 //!
 //! 1. A page's *rate* is what it loses each second on the slow tier, by what its cohort went on to use. A
-//!    page that has only just come into use has the rate of those that did so a pass earlier, or its own
-//!    if that is lower. So use that only one pass has seen, in any page, moves nothing.
+//!    page that is new, or has only just come into use, has at most the rate of those that were in use a
+//!    pass earlier. So after the first pass, nothing moves for use that no page has kept up.
 //! 2. Its *horizon* is how long that is expected to go on: as long as it has lasted, and two seconds more.
 //!    The predictor doubles that for WD_Freq_L, and again for WD_Freq_H. It is no longer than the
 //!    tenant's pages live (`births`). The page's *saving* is its rate over its horizon.
@@ -33,7 +33,7 @@ use crate::abi::knobs::Knob;
 use crate::cost::{Nanos, Rate};
 use crate::heap::NoMemory;
 use crate::sysmon::class::Past;
-use crate::sysmon::survey::{Lot, Survey};
+use crate::sysmon::survey::Lot;
 use crate::sysmon::usage::{Usage, TOUCH};
 use crate::tuning::{
     HORIZON_FACTORS, LASTING_MS, MEMORY_MS, MISSED_TOUCHES, MOST_UNDERCOUNT, OPTIMISM,
@@ -72,14 +72,19 @@ impl Valuer<'_> {
         self.facts.tenants.get(tenant.index()).map_or(100, |limits| limits.priority.into())
     }
 
+    /// In that pass every page is new, however old it is.
+    fn is_first_pass(&self) -> bool {
+        self.facts.survey.span_ms == self.facts.survey.elapsed_ms
+    }
+
     /// What a victim would lose. Its credit and its cohort are two witnesses, and the one that speaks
     /// against a move is believed.
     fn loss(&self, victim: &Lot) -> Rate {
-        let Survey { span_ms, elapsed_ms, .. } = *self.facts.survey;
+        let span_ms = self.facts.survey.span_ms;
         let write = Usage { touches: TOUCH, writes: TOUCH }.cost(self.facts.prices.lines);
         let mut missed = (write * MISSED_TOUCHES).per(span_ms);
         // The first pass has watched too briefly for an idle cohort to prove anything.
-        if span_ms > elapsed_ms {
+        if !self.is_first_pass() {
             missed = missed.min(victim.most_rate * MOST_UNDERCOUNT);
         }
         let rate = victim.most_rate.max(victim.costs().credit.per(span_ms)).max(missed);
@@ -106,7 +111,9 @@ impl Valuer<'_> {
 
     fn bid(&self, lot: &Lot) -> Option<Bid> {
         let rate = match lot.class.past() {
-            Past::New | Past::Used(..) => lot.least_rate,
+            Past::Used(..) => lot.least_rate,
+            Past::New if self.is_first_pass() => lot.least_rate,
+            Past::New => lot.least_rate.min(self.forerunners_rate(lot)),
             _ => lot.costs().fresh.min(self.forerunners_rate(lot)),
         };
         lot.class.has_credit().then(|| self.bid_at(lot, rate, lot.costs().credit))
