@@ -174,7 +174,7 @@ void memos_describe(void)
 {
 	glob_t found;
 
-	if (glob(MEMOS_SYSFS "stat[es]/*", 0, NULL, &found))
+	if (glob(MEMOS_SYSFS "{move_ns,stat[es]/*}", GLOB_BRACE, NULL, &found))
 		return;
 	for (size_t i = 0; i < found.gl_pathc; i++) {
 		char *value = try_read(found.gl_pathv[i]);

@@ -53,7 +53,7 @@ long read_page_states(pid_t pid, void *start, long pages, struct memos_page *sta
 /* These return 0 if there is none. */
 pid_t kmemosd_pid(void);
 pid_t thread_named(const char *name);
-/* Prints the state and the counters that are not 0, if memos is loaded. */
+/* Prints the price of a move, and the state and the counters that are not 0, if memos is loaded. */
 void memos_describe(void);
 
 #endif
