@@ -29,6 +29,12 @@ void memos_load(const char *parameters)
 
 	if (error)
 		FAIL("loading memos with \"%s\": %s", parameters, strerror(error));
+	/*
+	 * Emulated KASAN makes a move some thirty times as slow as on hardware, while the slow
+	 * tier keeps its prices. At that measured price memos rightly leaves hot pages where they are.
+	 */
+	if (!strcmp(getenv("FLAVOUR"), "debug"))
+		set_knob("move_ns", knob("move_ns"));
 }
 
 void memos_unload(void)
