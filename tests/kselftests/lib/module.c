@@ -29,6 +29,12 @@ void memos_load(const char *parameters)
 
 	if (error)
 		FAIL("loading memos with \"%s\": %s", parameters, strerror(error));
+	/*
+	 * Emulated KASAN makes a move some thirty times as slow as on hardware, while the slow
+	 * tier keeps its prices. At that measured price memos rightly leaves hot pages where they are.
+	 */
+	if (!strcmp(getenv("FLAVOUR"), "debug"))
+		set_knob("move_ns", knob("move_ns"));
 }
 
 void memos_unload(void)
@@ -174,7 +180,7 @@ void memos_describe(void)
 {
 	glob_t found;
 
-	if (glob(MEMOS_SYSFS "stat[es]/*", 0, NULL, &found))
+	if (glob(MEMOS_SYSFS "{move_ns,stat[es]/*}", GLOB_BRACE, NULL, &found))
 		return;
 	for (size_t i = 0; i < found.gl_pathc; i++) {
 		char *value = try_read(found.gl_pathv[i]);
