@@ -16,6 +16,7 @@ use crate::sysmon::survey::{Holdings, Lot};
 use crate::sysmon::usage::Decay;
 use crate::tuning::BATCH_PAGES;
 use crate::units::{Arena, Channel, TenantId};
+use core::num::NonZeroU64;
 
 /// The sums fade as credit does.
 #[derive(Clone, Copy, Default)]
@@ -73,10 +74,9 @@ impl Births {
             (tenant.births, tenant.kept) = (decay.of(tenant.births), decay.of(tenant.kept));
             // By Little's law, a page lives as long as it takes for all of them to be replaced.
             let deaths = (tenant.births + holdings.births).saturating_sub(tenant.growth);
-            if deaths > 0 {
-                let pages = slow_pages_in_use(facts, TenantId(id));
-                lives_ms[usize::from(id)] = pages * facts.survey.span_ms / deaths;
-            }
+            let page_ms = || slow_pages_in_use(facts, TenantId(id)) * facts.survey.span_ms;
+            lives_ms[usize::from(id)] =
+                NonZeroU64::new(deaths).map_or(u64::MAX, |it| page_ms() / it);
         }
         Ok(lives_ms)
     }

@@ -15,7 +15,7 @@ use crate::abi::gauges::Activity;
 use crate::abi::knobs::{Knob, Settings};
 use crate::sysmon::memory::Process;
 use crate::sysmon::pass::Pass;
-use crate::tuning::{BATCH_PAGES, HUGE_SPEEDUP, STALE_SHARE};
+use crate::tuning::{BATCH_PAGES, HUGE_SPEEDUP, SPLIT_MOVES, STALE_SHARE};
 use crate::units::{Arena, Channel, NodeSet, TABLE_PAGES};
 use hotness_list::HotnessList;
 use pick::{Found, Picker};
@@ -92,7 +92,8 @@ impl Done {
 
     /// The moves of base pages that would have taken as long.
     pub(super) fn base_moves(&self) -> u64 {
-        self.moved - self.huge + self.huge / HUGE_SPEEDUP
+        let splits = self.split / TABLE_PAGES as u64;
+        self.moved - self.huge + self.huge / HUGE_SPEEDUP + splits * SPLIT_MOVES
     }
 
     /// The round in a word.

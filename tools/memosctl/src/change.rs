@@ -8,7 +8,7 @@ use crate::host::{Module, Tier};
 use crate::interrupt::Interrupt;
 use crate::limits::Limits;
 use crate::perf;
-use crate::presets::{former_default, Preset};
+use crate::presets::Preset;
 use crate::process::Process;
 use crate::targets::Processes;
 use crate::text::printable;
@@ -308,11 +308,6 @@ impl Change {
             let is_done = *value == Wish::Auto && module.is_price_set(*knob) == Some(false);
             !(is_done || module.lacks(knob.spec().name) && !matches!(value, Wish::Value(_)))
         });
-        if module.lacks(Knob::Policy.spec().name) {
-            for (knob, (value, _)) in &mut pending {
-                *value = former_default(*knob, *value).unwrap_or(*value);
-            }
-        }
         let mut now = [0; Knob::COUNT];
         let ordered = ORDERED.into_iter().flat_map(<[Knob; 2]>::from);
         for knob in ordered.chain(pending.iter().map(|(knob, _)| *knob)) {

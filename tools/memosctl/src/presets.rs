@@ -32,16 +32,6 @@ const PAPER: [(Knob, u32); 8] = [
     (Knob::HeadroomPermille, 20),
 ];
 
-/// The defaults of modules that have no `policy` knob, where they differ. Their loop is tuned to these.
-const FORMER_DEFAULTS: [(Knob, u32); 3] =
-    [(Knob::SamplesPerPass, 4), (Knob::SampleIntervalMs, 25), (Knob::MigrateIntervalMs, 50)];
-
-/// What such a module is given instead, if `wish` is for the knob's default.
-pub fn former_default(knob: Knob, wish: Wish) -> Option<Wish> {
-    let (_, value) = FORMER_DEFAULTS.into_iter().find(|(former, _)| *former == knob)?;
-    (wish == Wish::default_of(knob)).then_some(Wish::Preset(value))
-}
-
 impl Preset {
     /// If it stands for a kind of memory.
     pub fn prices(self) -> Option<LinePrices> {

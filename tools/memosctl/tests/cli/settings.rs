@@ -188,10 +188,8 @@ fn the_released_module_can_be_read_and_set_until_the_next_boot() {
     fake.ok(&["preset", "paper"]);
     assert_eq!(fake.get("samples_per_pass"), "100");
     fake.ok(&["preset", "default"]);
-    assert_eq!(fake.get("samples_per_pass"), "4");
-    assert!(!fake.ok(&["status"]).contains("Accounts"));
-    fake.ok(&["set", "samples_per_pass=2"]);
     assert_eq!(fake.get("samples_per_pass"), "2");
+    assert!(!fake.ok(&["status"]).contains("Accounts"));
     fake.refuses(&["set", "policy=paper"], 1, "no knob policy");
     let refusal = fake.run(&["set", "wd_thr=3", "split_huge=0"]);
     assert_has(
