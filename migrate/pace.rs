@@ -9,7 +9,7 @@
 
 use crate::abi::knobs::{Knob, Settings};
 use crate::cost::{Nanos, Rate};
-use crate::tuning::{BUSY_REST_MS, PATIENCE, PROBE_GAP_MS, REST_GROWTH};
+use crate::tuning::{BUSY_REST_MS, PATIENCE, PROBE_GAP_MS, REST_GROWTH, STABLE_PERCENT};
 
 /// How a pass and its round went.
 #[derive(Clone, Copy, Debug, Default)]
@@ -91,7 +91,8 @@ impl Pace {
         let idle_ms = Some(settings.get(Knob::IdleDemoteMs).into()).filter(|ms| *ms > 0);
         let longest_ms = match u64::from(settings.get(Knob::MaxBackoffMs)) {
             ms if outlook.busy => ms.min(BUSY_REST_MS),
-            ms if ms == 0 || outlook.undecided => ms,
+            // Memory is not stable while rounds still take away much of the slow tier's traffic.
+            ms if ms == 0 || outlook.undecided || outlook.left_percent < STABLE_PERCENT => ms,
             ms => ms.max(affordable_ms(settings, outlook.cost).min(idle_ms.unwrap_or(u64::MAX))),
         };
         self.rest_ms = grown_ms.min(longest_ms).min(due_ms);

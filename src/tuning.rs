@@ -41,6 +41,8 @@ pub const REFRESH_MS: u64 = 30_000;
 pub const PATIENCE: u64 = 4;
 /// How much each rest outgrows the last.
 pub const REST_GROWTH: u64 = 4;
+/// Rests outgrow `max_backoff_ms` only after a round that left so much of the slow tier's traffic.
+pub const STABLE_PERCENT: u64 = 75;
 /// The longest rest while a limit has to be kept, or work is left over.
 pub const BUSY_REST_MS: u64 = 700;
 

@@ -56,6 +56,13 @@ fn costly_passes_rest_until_they_fit_the_cpu_budget() {
 }
 
 #[test]
+fn costly_passes_keep_to_max_backoff_while_their_rounds_achieve_much() {
+    let settings = Settings::default();
+    let pace = after(&settings, Outlook { left_percent: 30, ..settled(100_000) });
+    assert_eq!(pace.rest_ms(), settings.get(Knob::MaxBackoffMs).into());
+}
+
+#[test]
 fn a_max_backoff_of_0_never_rests() {
     let mut settings = Settings::default();
     settings.set(Knob::MaxBackoffMs, "0").unwrap();
