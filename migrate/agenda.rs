@@ -9,7 +9,7 @@ use crate::cost::Nanos;
 use crate::sysmon::pass::Pass;
 use crate::sysmon::survey::Survey;
 use crate::tuning::{PATIENCE, REFRESH_MS};
-use crate::units::{Arena, NodeSet, Tiers};
+use crate::units::{Arena, NodeSet, TenantSet, Tiers};
 
 #[derive(Default)]
 pub(super) struct Agenda {
@@ -32,6 +32,11 @@ impl Agenda {
         (self.refreshed_ms, self.refresh_cost, self.hidden) = (now_ms, None, Nanos(0));
     }
 
+    /// Has the next pass rank all of DRAM.
+    pub(super) fn deepen(&mut self) {
+        self.deep_due_ms = 0;
+    }
+
     /// The next pass. Pages of quiet tables have lost `hidden` since the last.
     pub(super) fn begin(
         &mut self,
@@ -42,8 +47,10 @@ impl Agenda {
     ) -> Pass {
         self.hidden += hidden;
         let due = |cost: Nanos| {
-            now_ms - self.refreshed_ms >= affordable_ms(settings, cost * PATIENCE).max(REFRESH_MS)
-                || self.hidden > cost
+            // Anybody can raise `hidden` at will, so it buys no more than the CPU budget does.
+            let since_ms = now_ms - self.refreshed_ms;
+            since_ms >= affordable_ms(settings, cost * PATIENCE).max(REFRESH_MS)
+                || (self.hidden > cost && since_ms >= affordable_ms(settings, cost))
         };
         if self.refresh_cost.is_some_and(due) {
             self.restart(now_ms);
@@ -60,6 +67,7 @@ impl Agenda {
                 || settings.on(Knob::IdleDemoteMs)
                 || self.refresh_cost.is_none()
                 || now_ms >= self.deep_due_ms,
+            absent: TenantSet::default(),
             refreshed_ms: self.refreshed_ms,
             idle_period_ms: settings.get(Knob::IdleDemoteMs).into(),
             seeking: !self.short.is_empty() && settings.on(Knob::CacheMakesWay),

@@ -8,6 +8,7 @@
 
 use super::claims::Claims;
 use super::policy::{Facts, Move, Plan, Quota};
+use crate::abi::tenant::{Cause, Unmet};
 use crate::heap::{filled, Array, NoMemory};
 use crate::list::List;
 use crate::sort::sort_by_key;
@@ -58,6 +59,10 @@ pub struct Auction<'a> {
     plan: Plan,
 }
 
+fn is_nobodys(lot: &Lot) -> bool {
+    lot.class.tenant() == TenantId::NOBODY
+}
+
 /// The places of the `lots` on `channel` that have a `rank`, the least first.
 fn ranked<K: Ord + Copy>(
     lots: &[Lot],
@@ -93,7 +98,7 @@ impl<'a> Auction<'a> {
         // Unless the pass has ranked all of DRAM, a page in use may not be the cheapest.
         let victims = ranked(lots, Channel::Fast, |lot| {
             (facts.pass.deep || !lot.class.has_credit())
-                .then(|| (worth(lot), lot.class.tenant() != TenantId::NOBODY, lot.class.past()))
+                .then(|| (worth(lot), !is_nobodys(lot), lot.class.past()))
         })?;
         let mut frames = filled(Frames::default(), Arena::COUNT)?;
         for (frames, free) in frames.iter_mut().zip(facts.free) {
@@ -118,7 +123,7 @@ impl<'a> Auction<'a> {
         rank: impl Fn(&Lot) -> Option<K>,
         takes: impl Fn(&Lot, Option<&Lot>) -> bool,
     ) -> Result<(), NoMemory> {
-        let bids = ranked(self.lots, Channel::Slow, rank)?;
+        let bids = ranked(self.lots, Channel::Slow, |lot| rank(lot).filter(|_| !is_nobodys(lot)))?;
         let shares = self.balances.iter().enumerate().filter(|(at, lot)| lot.share == *at).count();
         // Each tenant gets an equal share of the budget in each arena, before any gets more.
         for share in [self.budget / shares.max(1) as u64, u64::MAX] {
@@ -132,10 +137,8 @@ impl<'a> Auction<'a> {
     /// Demotes the lots that `leave`, as far as floors allow.
     pub fn demote(&mut self, leaves: impl Fn(&Lot) -> bool) -> Result<(), NoMemory> {
         let spare = |claims: &Claims<'_>, lot: &Lot| {
-            let tenant = lot.class.tenant();
-            let may_leave = tenant != TenantId::NOBODY && leaves(lot);
-            if may_leave {
-                claims.above_floor(tenant, TenantId::NOBODY)
+            if !is_nobodys(lot) && leaves(lot) {
+                claims.above_floor(lot.class.tenant(), TenantId::NOBODY)
             } else {
                 0
             }
@@ -196,9 +199,20 @@ impl<'a> Auction<'a> {
         self.source(lot, &takes).is_some()
     }
 
-    /// Adds what the knobs ask of every policy: the headroom, and `idle_demote_ms`.
+    /// Whether the tenant of `lot` is below its ceilings.
+    pub fn has_room(&self, lot: &Lot) -> bool {
+        self.claims.below_ceiling(lot.class.tenant(), TenantId::NOBODY) > 0
+    }
+
+    /// Adds what is asked of every policy: free frames for the bystanders' pages that memos has demoted
+    /// and that are in use again, the headroom, and `idle_demote_ms`.
     #[inline(never)]
     pub fn finish(mut self) -> Result<Plan, NoMemory> {
+        let exiles =
+            ranked(self.lots, Channel::Slow, |lot| is_nobodys(lot).then(|| lot.costs().credit))?;
+        for lot in exiles.iter().rev() {
+            self.serve(*lot, u64::MAX, &|_, victim| victim.is_none())?;
+        }
         for arena in self.facts.pass.tiers.fast.nodes().map(Arena::ordinary) {
             let lacking = self.facts.free[arena.index()].min(0).unsigned_abs();
             // A few frames are not worth a round of their own.
@@ -328,8 +342,16 @@ impl<'a> Auction<'a> {
     fn explain(&mut self, at: usize, takes: &impl Fn(&Lot, Option<&Lot>) -> bool) {
         let (bid, pages) = (&self.lots[at], self.balances[at].pages);
         let (arena, winning) = (bid.class.arena(), self.source(bid, takes).is_some());
-        let capped = self.claims.below_ceiling(bid.class.tenant(), TenantId::NOBODY) == 0;
+        let capped = !self.has_room(bid);
         let has_victim = self.next_victim(arena).is_some();
+        if pages > 0 && !capped && takes(bid, Some(&Lot::default())) {
+            let lacking = self.claims.below_floor(bid.class.tenant(), TenantId::NOBODY);
+            let unmet = &mut self.plan.below_floor[bid.class.tenant().index()];
+            if lacking > 0 {
+                let cause = if winning { Cause::Moving } else { Cause::NoRoom };
+                *unmet = Unmet { pages: lacking.min(unmet.pages + pages), cause };
+            }
+        }
         let (left, quote) = (&mut self.plan.left, &mut self.plan.quotes[arena.index()]);
         quote.short |= pages > self.frames[arena.index()].free;
         if winning {
@@ -345,8 +367,7 @@ impl<'a> Auction<'a> {
         }
         quote.outbid += pages;
         quote.best_outbid = quote.best_outbid.max(bid.least_rate);
-        // Only a deep pass knows all the victims.
-        if self.facts.pass.deep {
+        if self.facts.pass.is_complete() {
             match (has_victim, arena.hugetlb) {
                 (true, _) => left.no_gain += pages,
                 (false, true) => left.no_pool += pages,

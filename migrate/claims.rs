@@ -2,7 +2,7 @@
 
 //! The tenants' floors and ceilings, against the DRAM that a plan leaves each with.
 
-use crate::abi::tenant::Tenant;
+use crate::abi::tenant::{lineage, Tenant};
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::survey::Holdings;
 use crate::units::{Channel, TenantId};
@@ -23,25 +23,16 @@ impl<'a> Claims<'a> {
         Ok(claims)
     }
 
-    /// `id` and those that enclose it, from the inside out. Nobody has none.
-    fn lineage(&self, id: TenantId) -> impl Iterator<Item = (TenantId, &'a Tenant)> {
-        let tenants = self.tenants;
-        let with_limits = move |id: TenantId| Some((id, tenants.get(id.index())?));
-        let lineage =
-            core::iter::successors(with_limits(id), move |(_, limits)| with_limits(limits.parent?));
-        lineage.take(tenants.len())
-    }
-
     pub(super) fn add(&mut self, id: TenantId, pages: i64) {
-        for (id, _) in self.lineage(id) {
+        for (id, _) in lineage(self.tenants, id) {
             self.pages[id.index()] = self.pages[id.index()].saturating_add_signed(pages);
         }
     }
 
     /// The limits on `id` that do not also cover `other`, each with the pages that count against it.
     fn apart(&self, id: TenantId, other: TenantId) -> impl Iterator<Item = (&Tenant, u64)> {
-        let shared = move |outer: TenantId| self.lineage(other).any(|(id, _)| id == outer);
-        let apart = self.lineage(id).take_while(move |(outer, _)| !shared(*outer));
+        let shared = move |outer: TenantId| lineage(self.tenants, other).any(|(id, _)| id == outer);
+        let apart = lineage(self.tenants, id).take_while(move |(outer, _)| !shared(*outer));
         apart.map(|(id, limits)| (limits, self.pages[id.index()]))
     }
 

@@ -5,16 +5,18 @@
 use super::agenda::Agenda;
 use super::balance::Balancer;
 use super::destination::Reserves;
+use super::limits;
 use super::machine::Machine;
-use super::pace::{affordable_ms, Outlook, Pace};
+use super::pace::{affordable_ms, Alarm, Outlook, Pace};
 use super::policy::{Facts, Move, Policy, Spending};
 use super::prices::{MoveTimer, Prices};
 use super::rate::RateLimit;
 use super::report::Report;
 use super::round::{Done, Orders};
+use super::turns::Turns;
 use crate::abi::counters::Counter;
 use crate::abi::knobs::{Knob, Settings};
-use crate::abi::tenant::Tenant;
+use crate::abi::tenant::{Cause, Tenant};
 use crate::cost::{Nanos, Rate};
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::class::Shape;
@@ -22,10 +24,10 @@ use crate::sysmon::pass::Pass;
 use crate::sysmon::predictor::Predictor;
 use crate::sysmon::reuse::Reuse;
 use crate::sysmon::scan::{Scanner, Scene};
-use crate::sysmon::survey::Holdings;
-use crate::sysmon::usage::Decay;
+use crate::sysmon::survey::Lot;
+use crate::sysmon::usage::{Decay, Usage};
 use crate::units::{Arena, Channel, TenantId, PAGES_PER_MIB};
-use core::mem::take;
+use core::mem::{replace, take};
 
 /// What the loop remembers from one pass to the next.
 pub struct Cycle<P> {
@@ -35,7 +37,12 @@ pub struct Cycle<P> {
     pass: Pass,
     scanner: Scanner,
     agenda: Agenda,
+    turns: Turns,
     pace: Pace,
+    /// By tenant, with nobody last.
+    alarms: Array<Alarm>,
+    /// By tenant: its limits, as of the last pass.
+    tenants: Array<Tenant>,
     rate: RateLimit,
     timer: MoveTimer,
     balancer: Balancer,
@@ -68,12 +75,14 @@ fn mib_per_s(machine: &impl Machine, report: &Report, channel: Channel) -> u64 {
     machine.bandwidth(channel).unwrap_or(estimate)
 }
 
-/// The share of the slow tier's traffic that the plan leaves there.
-fn left_percent(Report { survey, plan, .. }: &Report) -> u64 {
+/// The share of the slow tier's traffic that the plan leaves there, of the tenants that are `meant`.
+fn left_percent(Report { survey, plan, .. }: &Report, meant: impl Fn(TenantId) -> bool) -> u64 {
+    let rate =
+        |lot: &Lot, pages| lot.least_rate * if meant(lot.class.tenant()) { pages } else { 0 };
     let slow = survey.lots.iter().filter(|lot| lot.class.channel() == Channel::Slow);
-    let traffic: Rate = slow.map(|lot| lot.least_rate * lot.pages).sum();
+    let traffic: Rate = slow.map(|lot| rate(lot, lot.pages)).sum();
     let promotions = plan.quotas.iter().filter(|quota| quota.how == Move::Promote);
-    let ended: Rate = promotions.map(|quota| survey.lots[quota.lot].least_rate * quota.pages).sum();
+    let ended: Rate = promotions.map(|quota| rate(&survey.lots[quota.lot], quota.pages)).sum();
     100 - (ended * 100 / traffic.0).0.min(100)
 }
 
@@ -86,7 +95,10 @@ impl<P: Policy> Cycle<P> {
             pass: Pass::default(),
             scanner: Scanner::new(machine.marks())?,
             agenda: Agenda::default(),
+            turns: Turns::new()?,
             pace: Pace::default(),
+            alarms: filled(Alarm::default(), TenantId::COUNT + 1)?,
+            tenants: filled(Tenant::default(), TenantId::COUNT)?,
             rate: RateLimit::default(),
             timer: MoveTimer::default(),
             balancer: Balancer::default(),
@@ -111,6 +123,8 @@ impl<P: Policy> Cycle<P> {
 
     fn restart(&mut self, machine: &impl Machine) {
         self.pace = Pace::default();
+        self.alarms.fill(Alarm::default());
+        self.turns.restart();
         self.agenda.restart(machine.now_us() / 1000);
     }
 
@@ -137,24 +151,33 @@ impl<P: Policy> Cycle<P> {
             && now_ms - self.round_ms >= self.settings.get(Knob::MigrateIntervalMs).into();
         let limit = self.settings.get(Knob::RateLimitMibPerS);
         let budget = if report.had_round { self.rate.budget(limit, now_ms) } else { 0 };
-        let (near_ceiling, _) =
-            timed(machine, Counter::MigrateCpuUs, || self.plan(machine, report, budget));
-        let near_ceiling = near_ceiling?;
+        timed(machine, Counter::MigrateCpuUs, || self.plan(machine, report, budget)).0?;
         let mut done = Done::default();
         if report.had_round {
             self.round_ms = now_ms;
             done = self.round(machine, &processes, report, budget)?;
         }
         self.looked_us = Some(machine.now_us());
-        self.look_ahead(machine, report, &done, near_ceiling);
+        let limits = (&*self.tenants, &machine.marks().rations);
+        let exceeded_anew = limits::review(report, limits, done.slow_tier_full);
+        self.look_ahead(machine, report, &done);
+        if exceeded_anew {
+            // Quiet tables may hold pages that a memory policy has kept in DRAM so far.
+            self.agenda.restart(now_ms);
+        }
         Ok(())
     }
 
     /// Waits until sample number `sample` of a pass is due, and probes meanwhile.
     fn rest<M: Machine>(&mut self, machine: &M, sample: u32) -> Result<(), M::Error> {
-        let (mut probed_us, mut births) = (machine.now_us(), machine.marks().births().sum());
-        machine.marks().take_revivals();
+        let (mut probed_us, mut births) = (machine.now_us(), filled(0, TenantId::COUNT + 1)?);
+        births.iter_mut().zip(machine.marks().births()).for_each(|(seen, births)| *seen = births);
+        machine.marks().take_revivals().for_each(drop);
         loop {
+            if machine.take_newcomers() {
+                self.agenda.deepen();
+                self.pace.hurry();
+            }
             if let Some(settings) = machine.changes()? {
                 self.settings = settings;
                 self.restart(machine);
@@ -178,20 +201,27 @@ impl<P: Policy> Cycle<P> {
         }
     }
 
-    /// `births` is the hooks' count at the last probe.
+    /// `births` are the hooks' counts at the last probe, by tenant.
     #[inline(never)]
-    fn probe<M: Machine>(&mut self, machine: &M, births: &mut u64) -> Result<(), M::Error> {
+    fn probe<M: Machine>(&mut self, machine: &M, births: &mut [u64]) -> Result<(), M::Error> {
         let (marks, prices) = (machine.marks(), Prices::new(&self.settings));
-        let (usage, cost) = timed(machine, Counter::SampleCpuUs, || {
-            let processes = machine.processes();
-            processes.map(|all| Scene { pass: &self.pass, processes: &all, marks }.probe(machine))
+        let pass = &Pass { absent: self.turns.heavy(), ..self.pass };
+        let mut found = filled(Usage::default(), self.alarms.len())?;
+        found.iter_mut().zip(marks.take_revivals()).for_each(|(found, usage)| *found = usage);
+        let (probed, cost) = timed(machine, Counter::SampleCpuUs, || {
+            machine
+                .processes()
+                .map(|all| Scene { pass, processes: &all, marks }.probe(machine, &mut found))
         });
-        let born = marks.births().sum::<u64>() - *births;
-        *births += born;
-        let found = usage?.cost(prices.lines)
-            + marks.take_revivals().cost(prices.lines)
-            + prices.demotion(Shape::Fine) * born;
-        machine.count(Counter::PhaseWakeups, self.pace.probed(found, cost).into());
+        probed?;
+        let born = births.iter_mut().zip(marks.births().chain([0]));
+        let mut rang = false;
+        for ((alarm, usage), (seen, births)) in self.alarms.iter_mut().zip(found.iter()).zip(born) {
+            let born = births - replace(seen, births);
+            rang |= alarm.rings(usage.cost(prices.lines) + prices.demotion(Shape::Fine) * born);
+        }
+        self.pace.probed(rang, cost);
+        machine.count(Counter::PhaseWakeups, rang.into());
         self.probes_cost += cost;
         Ok(())
     }
@@ -208,6 +238,9 @@ impl<P: Policy> Cycle<P> {
         let sizes = (machine.tiers(), machine.cache_pages(&self.settings));
         let hidden = marks.take_hidden().cost(prices.lines);
         self.pass = self.agenda.begin(&self.settings, sizes, machine.now_us() / 1000, hidden);
+        self.pass.absent = self.turns.absent();
+        machine.tenants(&mut self.tenants);
+        marks.rations.limit(&self.tenants);
         self.scanner.begin(&Predictor::new(&self.settings));
         let (mut sample, mut cost) = (1, Nanos(0));
         loop {
@@ -258,9 +291,7 @@ impl<P: Policy> Cycle<P> {
     /// Shares the cost of a scan and its probes among the tenants, and adds that of the round before.
     fn charge_scan(&mut self, report: &mut Report) {
         let cost = report.cost + take(&mut self.probes_cost);
-        // Even a tenant that was not looked at has made the pass walk its processes.
-        let weight = |it: &Holdings| it.looked_at + u64::from(it.resident != [0; 2]);
-        let weights = report.survey.tenants.iter().take(TenantId::COUNT).map(weight);
+        let weights = report.survey.tenants.iter().take(TenantId::COUNT).map(|it| it.work);
         let total = weights.clone().sum();
         let shares = weights.zip(self.round_costs.iter_mut());
         for (spending, (weight, moves)) in report.spending.iter_mut().zip(shares) {
@@ -268,24 +299,20 @@ impl<P: Policy> Cycle<P> {
         }
     }
 
-    /// Has the policy plan, and says whether a tenant could reach its ceiling before the next pass.
+    /// Has the policy plan.
     #[inline(never)]
     fn plan(
         &mut self,
         machine: &impl Machine,
         report: &mut Report,
         budget: u64,
-    ) -> Result<bool, NoMemory> {
-        let mut tenants = filled(Tenant::default(), TenantId::COUNT)?;
-        machine.tenants(&mut tenants);
+    ) -> Result<(), NoMemory> {
         let mut free = filled(0, Arena::COUNT)?;
-        let mut free_pages = 0;
         for node in self.pass.tiers.fast.nodes() {
             let capacity = machine.capacity(node);
             let headroom = self.settings.headroom(capacity.total);
             free[Arena::ordinary(node).index()] = capacity.free as i64 - headroom as i64;
             free[Arena { node, hugetlb: true }.index()] = capacity.free_hugetlb as i64;
-            free_pages += capacity.free;
         }
         let Report { pass, survey, spending, .. } = &*report;
         let (settings, prices) = (&self.settings, Prices::new(&self.settings));
@@ -295,17 +322,16 @@ impl<P: Policy> Cycle<P> {
             settings,
             prices,
             free: &free,
-            tenants: &tenants,
+            tenants: &self.tenants,
             spending,
             budget,
         };
-        let near_ceiling = facts.is_near_ceiling(free_pages)?;
         report.plan = self.policy.plan(&facts)?;
         if self.pass.deep {
             self.reserves.review(report.survey.census.reuse);
         }
         self.reserves.stand(self.settings.on(Knob::ReserveSlabs));
-        Ok(near_ceiling)
+        Ok(())
     }
 
     #[inline(never)]
@@ -349,32 +375,35 @@ impl<P: Policy> Cycle<P> {
 
     /// Sets the depth of the next pass, and the rest before it.
     #[inline(never)]
-    fn look_ahead(
-        &mut self,
-        machine: &impl Machine,
-        report: &Report,
-        done: &Done,
-        near_ceiling: bool,
-    ) {
-        let Report { pass, survey, plan, cost, .. } = report;
+    fn look_ahead(&mut self, machine: &impl Machine, report: &Report, done: &Done) {
+        self.turns.passed(&self.settings, report);
+        let (Report { pass, survey, plan, limits, .. }, cost) =
+            (report, self.turns.light_cost(report));
+        let shedding = pass.tiering && limits.iter().any(|it| it.ceiling.cause == Cause::Moving);
         let (settings, census) = (&self.settings, &survey.census);
         let colouring = machine.geometry().is_some() && settings.on(Knob::CachePlacement);
         let undecided = colouring && census.undecided >= 2 * pass.cache_pages;
         let streams_wait =
             colouring && done.put_off_colours && census.reuse[Reuse::Thrashing as usize] > 0;
-        let paid_ms = machine.now_us() / 1000 + affordable_ms(settings, *cost);
-        let needed = near_ceiling || undecided || streams_wait || done.over_budget > 0;
-        self.agenda.end((pass, survey, plan), (*cost, paid_ms), needed);
+        let paid_ms = machine.now_us() / 1000 + affordable_ms(settings, cost);
+        let needed = shedding || undecided || streams_wait || done.over_budget > 0;
+        self.agenda.end((pass, survey, plan), (cost, paid_ms), needed);
 
+        let alarms = self.alarms.iter_mut().zip(plan.alertness_percent.iter());
+        for ((alarm, alertness), id) in alarms.zip((0..).map(TenantId)) {
+            // Few tenants exist, and the others' traffic is not worth adding up.
+            if survey.tenants[id.index()].work > 0 || id == TenantId::NOBODY {
+                alarm.set(cost, *alertness, left_percent(report, |it| it == id));
+            }
+        }
         let outlook = Outlook {
-            cost: *cost,
+            cost,
             stake: plan.stake,
-            alertness_percent: plan.alertness_percent,
-            left_percent: left_percent(report),
+            left_percent: left_percent(report, |_| true),
             undecided,
             busy: (report.had_round && plan.left.over_budget > 0)
                 || settings.on(Knob::FastBoundMibPerS)
-                || near_ceiling
+                || shedding
                 || streams_wait,
         };
         self.pace.passed(settings, outlook);

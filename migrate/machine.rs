@@ -38,6 +38,8 @@ pub trait Machine: Memory {
     fn changes(&self) -> Result<Option<Settings>, Self::Error>;
     /// The targets. Fails if there are none.
     fn processes(&self) -> Result<Array<Self::Process>, Self::Error>;
+    /// Whether a process has come under a ceiling since the last call. No hook has counted its pages.
+    fn take_newcomers(&self) -> bool;
     /// Fills `out` with the limits, by tenant.
     fn tenants(&self, out: &mut [Tenant]);
     /// What the hooks have seen.

@@ -18,8 +18,6 @@ pub struct Outlook {
     pub cost: Nanos,
     /// The plan's.
     pub stake: Rate,
-    /// The plan's.
-    pub alertness_percent: u64,
     /// The share of the slow tier's traffic that the round has left there.
     pub left_percent: u64,
     /// Whether pages may yet turn out to deserve another colour.
@@ -32,10 +30,32 @@ pub struct Outlook {
 #[derive(Clone, Debug, Default)]
 pub struct Pace {
     rest_ms: u64,
-    /// What probes usually find, and the least rise that is worth a pass.
-    usual: Option<Nanos>,
-    alarm: Nanos,
     probe_cost: Nanos,
+}
+
+/// Tells a rise in one tenant's traffic on the slow tier. Each has its own, so that none drowns another's.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Alarm {
+    /// What probes usually find.
+    usual: Option<Nanos>,
+    /// The least rise that is worth a pass.
+    margin: Nanos,
+}
+
+impl Alarm {
+    /// Takes the price of the traffic that a probe has `found`, and says whether it has risen.
+    pub fn rings(&mut self, found: Nanos) -> bool {
+        let usual = self.usual.unwrap_or(found);
+        let risen = found > usual * 2 + self.margin;
+        self.usual = Some(if risen { found } else { usual - usual / 4 + found / 4 });
+        risen
+    }
+
+    /// Sets it after a pass of this `cost`, whose round has left a share of the traffic.
+    pub fn set(&mut self, cost: Nanos, alertness_percent: u64, left_percent: u64) {
+        self.margin = cost * 100 / alertness_percent / 2;
+        self.usual = self.usual.map(|usual| usual * left_percent / 100);
+    }
 }
 
 /// The time in which `sample_cpu_permille` pays for `cost`.
@@ -68,21 +88,20 @@ impl Pace {
         affordable_ms(settings, self.probe_cost).max(PROBE_GAP_MS)
     }
 
-    /// Takes the price of the traffic that a probe has `found`, and its `cost`, and says whether to wake.
-    pub fn probed(&mut self, found: Nanos, cost: Nanos) -> bool {
-        let usual = self.usual.unwrap_or(found);
-        let risen = found > usual * 2 + self.alarm;
-        self.usual = Some(if risen { found } else { usual - usual / 4 + found / 4 });
-        (self.rest_ms, self.probe_cost) = (if risen { 0 } else { self.rest_ms }, cost);
-        risen
+    /// Takes in a probe of this `cost`. If an alarm `rang`, the rest is over.
+    pub fn probed(&mut self, rang: bool, cost: Nanos) {
+        (self.rest_ms, self.probe_cost) = (if rang { 0 } else { self.rest_ms }, cost);
+    }
+
+    /// Shortens the rest, since a limit has to be checked.
+    pub fn hurry(&mut self) {
+        self.rest_ms = self.rest_ms.min(BUSY_REST_MS);
     }
 
     /// Sets the next rest.
     pub fn passed(&mut self, settings: &Settings, outlook: Outlook) {
-        self.alarm = outlook.cost * 100 / outlook.alertness_percent / 2;
         // One dear probe must not be the last.
         self.probe_cost = self.probe_cost / 2;
-        self.usual = self.usual.map(|usual| usual * outlook.left_percent / 100);
         // A rest that is shorter than a pass shows too little that is new.
         let cost_ms = outlook.cost.to_us() / 1000;
         let interval_ms = settings.divisor(Knob::SampleIntervalMs);

@@ -3,11 +3,10 @@
 //! What a policy is given, and what it gives back.
 
 use super::auto::Auto;
-use super::claims::Claims;
 use super::paper::Paper;
 use super::prices::Prices;
 use crate::abi::knobs::{Knob, Settings};
-use crate::abi::tenant::Tenant;
+use crate::abi::tenant::{Tenant, Unmet};
 use crate::cost::{Nanos, Rate};
 use crate::heap::{filled, Array, NoMemory};
 use crate::list::List;
@@ -48,15 +47,6 @@ pub struct Facts<'a> {
     pub spending: &'a [Spending],
     /// The pages that may move, in both directions together.
     pub budget: u64,
-}
-
-impl Facts<'_> {
-    /// Whether a tenant would exceed a ceiling if it took so many `free` frames.
-    pub(super) fn is_near_ceiling(&self, free: u64) -> Result<bool, NoMemory> {
-        let claims = Claims::new(self.tenants, &self.survey.tenants)?;
-        let room = |id: usize| claims.below_ceiling(TenantId(id as u8), TenantId::NOBODY);
-        Ok((0..self.tenants.len()).any(|id| room(id) <= free))
-    }
 }
 
 /// What is done to a page.
@@ -124,12 +114,14 @@ pub struct Plan {
     pub quotes: Array<Quote>,
     /// What stays.
     pub left: Left,
+    /// By tenant: what of that it could claim by a floor.
+    pub below_floor: Array<Unmet>,
     /// Whether the next pass has to rank all of DRAM.
     pub deep: bool,
     /// What goes on being lost, and another pass may stop. The more, the sooner that pass comes.
     pub stake: Rate,
-    /// How far a rise in the slow tier's traffic is a reason to end a rest.
-    pub alertness_percent: u64,
+    /// By tenant, with nobody last: how far a rise in its traffic on the slow tier is a reason to end a rest.
+    pub alertness_percent: Array<u64>,
 }
 
 impl Plan {
@@ -139,9 +131,10 @@ impl Plan {
             quotas: List::new(0)?,
             quotes: filled(Quote::default(), Arena::COUNT)?,
             left: Left::default(),
+            below_floor: filled(Unmet::default(), TenantId::COUNT)?,
             deep: false,
             stake: Rate(0),
-            alertness_percent: 100,
+            alertness_percent: filled(100, TenantId::COUNT + 1)?,
         })
     }
 }

@@ -2,6 +2,7 @@
 
 //! What the loop tells of each pass.
 
+use super::limits::Standing;
 use super::policy::{Plan, Spending};
 use crate::abi::gauges::Activity;
 use crate::cost::Nanos;
@@ -28,6 +29,8 @@ pub struct Report {
     pub plan: Plan,
     /// Whether a round was due.
     pub had_round: bool,
+    /// By tenant, after that round.
+    pub limits: Array<Standing>,
     /// The last round, in a word.
     pub activity: Activity,
 }
@@ -45,6 +48,7 @@ impl Report {
             mib_per_s: [0; 2],
             plan: Plan::new()?,
             had_round: false,
+            limits: filled(Standing::default(), TenantId::COUNT)?,
             activity: Activity::Learning,
         })
     }

@@ -9,7 +9,7 @@ use crate::buddy_color::take::Take;
 use crate::state::Memos;
 use crate::sys::buddy::{self, Finder, Found};
 use crate::sys::folio::Frame;
-use crate::sys::hooks::Fault;
+use crate::sys::hooks::{Fault, Hooks};
 use crate::sys::node::{self, Gfp};
 use crate::sys::task::{BindingWords, Rcu, TaskRef};
 use crate::sysmon::memory::{Cell, Shadow};
@@ -42,6 +42,12 @@ pub(crate) fn bind_current(binding: Binding) {
         task.binding().iter().zip(values).for_each(|(word, value)| word.store(value, Relaxed));
         task.set_bound(binding != Binding::default(), binding.colours.is_some());
     });
+}
+
+/// Whether the calling thread is bound to a channel. The administrator asked for that, so it outranks a ceiling.
+pub(crate) fn has_channel() -> bool {
+    let task = TaskRef::current();
+    task.is_bound() && (1..=2).contains(&task.binding()[KIND].load(Relaxed))
 }
 
 fn spread(task: TaskRef<'_>) -> u64 {
@@ -130,6 +136,8 @@ impl Search<'_> {
             match buddy::take(node, self.fault.gfp, |lists| pick(lists, &mut last)) {
                 Take::Got(frame) => {
                     let last = u64::from(u16::from_le_bytes([last.0 .0, last.1 .0]));
+                    // It has not come by way of the page allocator, whose hook would have told of it.
+                    self.memos.allocated(frame.pfn(), 0);
                     self.cursor.store(word >> CURSOR_BITS << CURSOR_BITS | last, Relaxed);
                     return Take::Got(frame);
                 }
@@ -216,7 +224,12 @@ pub(crate) fn allocate(memos: &Memos, fault: &Fault) -> Result<Option<Frame>> {
     let search = Search { memos, fault, cursor: &words[CURSOR], colours: geometry.zip(colours) };
     let asked = Pins { channel: channel.is_some(), colour: colours.is_some() };
     let allowed = fault.allowed;
-    let wanted = channel.map_or(allowed, |channel| memos.machine.nodes_of(channel).and(allowed));
+    let wanted = match channel {
+        Some(channel) => memos.machine.nodes_of(channel).and(allowed),
+        None => {
+            Some(memos.rationed_to(0).and(allowed)).filter(|it| !it.is_empty()).unwrap_or(allowed)
+        }
+    };
     let found = match search.exact(wanted) {
         Take::Got(frame) => Some((frame, asked)),
         first => search.fall_back(first, [wanted, allowed.without(wanted)], asked)?,

@@ -6,17 +6,18 @@ use crate::abi::gauges::Gauge;
 use crate::abi::prices::LinePrices;
 use crate::bandwidth::Bandwidth;
 use crate::control::signal::Firmware;
-use crate::refuse;
 use crate::state::Memos;
 use crate::sys::folio::Frame;
 use crate::sys::hooks::{Fault, Hooks, Migrator, Registration};
 use crate::sys::hotplug::{Listener, Stable};
 use crate::sys::perf::Pmu;
-use crate::sys::task::current_tenant;
-use crate::sys::{firmware, node};
+use crate::sys::task::{current_tenant, is_reclaiming, rationed_tenant};
+use crate::sys::{firmware, folio, node};
 use crate::sysmon::marks::{self, Use, Witness};
 use crate::sysmon::memory::{Access, Cell, Shadow};
+use crate::sysmon::page::{Domain, Tag};
 use crate::units::{Channel, Node, NodeSet, Pfn, TenantId, Tiers};
+use crate::{bound, refuse};
 use core::ops::Range;
 use kernel::prelude::*;
 
@@ -30,8 +31,34 @@ impl Witness for Memos {
     }
 }
 
+impl Memos {
+    /// What a folio that is born or freed counts for in the ration of `tenant`, if anything.
+    fn weight(&self, tenant: TenantId, first: Pfn, order: u32) -> Option<i64> {
+        let is_fast = |node| self.machine.nodes_of(Channel::Fast).contains(node);
+        let weight = self.marks.rations.weight(tenant, first, 1 << order);
+        weight.filter(|_| node::of_frame(first).is_some_and(is_fast))
+    }
+
+    /// Gives `tenant` back the frames that its task frees, if they were its own.
+    #[inline(never)]
+    fn refund(&self, tenant: TenantId, first: Pfn, order: u32) {
+        let Some(weight) = self.weight(tenant, first, order) else { return };
+        let state = self.shadow.cell(first).map(Cell::page).unwrap_or_default();
+        let is_anon = || !is_reclaiming() && folio::looks_anon(first);
+        if state.tag() == Tag::Owner(tenant) || is_anon() {
+            self.marks.rations.add(tenant, -weight);
+            if state.domain() == Domain::Cold && state.faded() {
+                self.marks.left_unseen(first);
+            }
+        }
+    }
+}
+
 impl Hooks for Memos {
     fn freed(&self, first: Pfn, order: u32) {
+        if let Some(tenant) = rationed_tenant() {
+            self.refund(tenant, first, order);
+        }
         let pinned = match order {
             // The usual case gets code of its own, without a loop.
             0 => marks::freed(&self.shadow, first, 1),
@@ -52,7 +79,7 @@ impl Hooks for Memos {
 
     fn may_migrate(&self, pfn: Pfn, node: Node, migrator: Migrator) -> bool {
         let state = self.shadow.cell(pfn).map(Cell::page).unwrap_or_default();
-        let tiered = state.is_managed() && self.control.is_tiering();
+        let tiered = state.is_managed() && self.control.is_tiering() && self.targets.any();
         let slow = || self.machine.nodes_of(Channel::Slow).contains(node);
         let allowed = match migrator {
             Migrator::Memos | Migrator::Entitled => true,
@@ -73,7 +100,7 @@ impl Hooks for Memos {
             Migrator::Entitled | Migrator::OtherTiering | Migrator::NumaBalancing
         );
         if allowed && changes_node && state.is_managed() && state.faded() {
-            self.marks.moved_unseen(pfn);
+            self.marks.left_unseen(pfn);
         }
         allowed
     }
@@ -89,9 +116,25 @@ impl Hooks for Memos {
         }
     }
 
+    fn rationed_to(&self, order: u32) -> NodeSet {
+        let is_full = |tenant| self.marks.rations.room(tenant) < 1 << order;
+        let applies = || self.control.is_tiering() && !bound::has_channel();
+        match rationed_tenant().is_some_and(is_full) && applies() {
+            true => self.machine.tiers().slow,
+            false => NodeSet::default(),
+        }
+    }
+
+    fn allocated(&self, first: Pfn, order: u32) {
+        if let Some(tenant) = rationed_tenant() {
+            self.weight(tenant, first, order)
+                .inspect(|pages| self.marks.rations.add(tenant, *pages));
+        }
+    }
+
     #[inline(always)]
     fn allocate(&self, fault: &Fault) -> Result<Option<Frame>> {
-        crate::bound::allocate(self, fault)
+        bound::allocate(self, fault)
     }
 
     fn pmu_removed(&self, pmu: Pmu) {

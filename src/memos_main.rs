@@ -81,6 +81,7 @@ impl Module for MemosModule {
         let hotplug = sys::hotplug::Registration::new(listener.clone())?;
         sys::hotplug::while_stable(|stable| listener.adopt_online(stable))?;
         memos.dma.acquire(&memos.control.settings());
+        memos.post();
         let daemon = sys::kthread::Thread::spawn(c_str!("kmemosd"), memos.clone())?;
         let sysfs = control::files::create(memos.clone())?;
         let device = sys::device::Device::register(c_str!("memos"), memos.clone())?;

@@ -5,6 +5,7 @@
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, Gauge};
 use crate::bandwidth::Bandwidth;
+use crate::control::bulletin::Bulletin;
 use crate::control::signal::Control;
 use crate::heap::{filled, Array};
 use crate::machine::Machine;
@@ -67,6 +68,7 @@ pub(crate) struct Memos {
     pub(crate) shadow: Shadow,
     pub(crate) marks: Marks,
     pub(crate) stats: Stats,
+    pub(crate) bulletin: Bulletin,
     pub(crate) recycling: Recycling,
     #[pin]
     pub(crate) control: Control,
@@ -96,13 +98,14 @@ impl Memos {
             span_ms: 0,
             ended_ms: None,
         };
-        let shadow = Shadow::new()?;
+        let (shadow, marks) = (Shadow::new()?, Marks::new()?);
         Arc::pin_init(
             pin_init!(Self {
                 machine,
                 shadow,
-                marks: Marks::default(),
+                marks,
                 stats,
+                bulletin: Bulletin::new(),
                 recycling: Recycling::default(),
                 control <- Control::new(),
                 targets <- Targets::new(),

@@ -31,6 +31,17 @@ pub const LISTED_TABLES: u32 = 1_024;
 /// A probe reads one in so many entries, and the hooks count one in so many frames.
 pub const PROBE_STRIDE: usize = 16;
 
+// Sharing among tenants
+
+/// A tenant's memory warrants so much work for each page, as if two processes mapped all of it.
+pub const WORK_PER_PAGE: u64 = 2;
+/// Reading a page table is as much work as so many pages.
+pub const TABLE_WORK: u64 = 32;
+/// While others wait, a round follows so many further mappings of one tenant's shared pages.
+pub const MOST_ROUND_ALIASES: u32 = 1 << 16;
+/// So many further mappings take as long as a move.
+pub const MOVE_ALIASES: u64 = 8;
+
 // The pace
 
 /// The least time between two probes, which bounds the wake-ups of an idle machine.

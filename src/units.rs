@@ -60,6 +60,29 @@ impl TenantId {
     }
 }
 
+/// A set of tenants.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TenantSet(u128);
+
+impl TenantSet {
+    /// The tenants for which `is_member` holds.
+    pub fn those(is_member: impl Fn(TenantId) -> bool) -> Self {
+        let members = (0..TenantId::NOBODY.0).filter(|id| is_member(TenantId(*id)));
+        Self(members.fold(0, |set, id| set | 1 << id))
+    }
+
+    /// Whether `id` is a member.
+    #[inline]
+    pub fn contains(self, id: TenantId) -> bool {
+        self.0.checked_shr(id.0.into()).is_some_and(|rest| rest & 1 == 1)
+    }
+
+    /// Whether there is no member.
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
 /// The positions of the ones in `word`, lowest first.
 pub fn bits(mut word: u64) -> impl Iterator<Item = usize> + Clone {
     core::iter::from_fn(move || {
@@ -97,6 +120,11 @@ impl NodeSet {
     /// The nodes in both sets.
     pub fn and(self, other: Self) -> Self {
         Self(self.0 & other.0)
+    }
+
+    /// The nodes in either set.
+    pub fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 
     /// The nodes that are not also in `other`.
@@ -223,7 +251,7 @@ impl Tiers {
 
     /// The nodes of both.
     pub fn all(self) -> NodeSet {
-        NodeSet(self.fast.0 | self.slow.0)
+        self.fast.or(self.slow)
     }
 
     /// Whether each channel has memory.

@@ -4,7 +4,9 @@
 
 use super::memory::{Access, Cell, Shadow};
 use super::page::{Age, PageState, Stamp, Tag};
+use super::rations::Rations;
 use super::usage::{Usage, TOUCH};
+use crate::heap::{made, Array, NoMemory};
 use crate::tuning::PROBE_STRIDE;
 use crate::units::{Pfn, TenantId};
 use core::ops::Range;
@@ -70,27 +72,21 @@ impl UseCount {
 /// The hooks' news for the loop.
 pub struct Marks {
     stamp: AtomicU8,
-    births: [Count; TenantId::COUNT],
-    revivals: UseCount,
+    /// By tenant.
+    births: Array<Count>,
+    /// The same, with nobody last.
+    revivals: Array<UseCount>,
     hidden: UseCount,
-}
-
-impl Default for Marks {
-    fn default() -> Self {
-        Self {
-            stamp: AtomicU8::new(Stamp::of_sample(0).0),
-            births: core::array::from_fn(|_| Count::default()),
-            revivals: UseCount::default(),
-            hidden: UseCount::default(),
-        }
-    }
+    /// The DRAM of the tenants under a ceiling.
+    pub rations: Rations,
 }
 
 /// Has the next pass look at the block that holds page cache of this `state` at `pfn`.
 fn wake_block(shadow: &impl Shadow, pfn: Pfn, state: PageState) {
     if let (Tag::Owner(owner), Some(block)) = (state.tag(), shadow.block(pfn)) {
         let old = block.table();
-        let new = old.used().claimed(old.is_claimed() || owner != TenantId::NOBODY);
+        let watched = owner != TenantId::NOBODY || state.is_displaced();
+        let new = old.used().claimed(old.is_claimed() || watched);
         if new != old {
             block.set_table(new);
         }
@@ -98,6 +94,17 @@ fn wake_block(shadow: &impl Shadow, pfn: Pfn, state: PageState) {
 }
 
 impl Marks {
+    /// Of nothing. May sleep.
+    pub fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            stamp: AtomicU8::new(Stamp::of_sample(0).0),
+            births: made(TenantId::COUNT, Count::default)?,
+            revivals: made(TenantId::COUNT + 1, UseCount::default)?,
+            hidden: UseCount::default(),
+            rations: Rations::new()?,
+        })
+    }
+
     /// The stamp of the sample to come.
     #[inline(always)]
     pub fn stamp(&self) -> Stamp {
@@ -149,22 +156,27 @@ impl Marks {
         }
         wake_block(shadow, head, folio);
         match folio.tag() {
-            Tag::Owner(TenantId::NOBODY) => {}
+            Tag::Owner(TenantId::NOBODY) if !folio.is_displaced() => {}
             Tag::Owner(_) if access == Access::None || old.active() || old.hits()[0] > 0 => {}
-            Tag::Owner(_) if witness.is_slow(pfn) => self.revivals.add(pfn, access),
+            Tag::Owner(owner) if witness.is_slow(pfn) => {
+                self.revivals.get(owner.index()).inspect(|count| count.add(pfn, access));
+            }
             Tag::Owner(_) => {}
             _ if how == Use::Pin && !old.has_credit() => self.hidden.add(pfn, access),
             _ => {}
         }
     }
 
-    /// `tenant` got so many `pages` on the slow tier for want of DRAM.
+    /// `tenant` got so many `pages` on the slow tier, although it asked for DRAM.
     pub fn overflowed(&self, tenant: TenantId, first: Pfn, pages: usize) {
-        self.births.get(tenant.index()).inspect(|births| births.add(first, pages));
+        // At its ceiling, free frames would be no help.
+        if self.rations.room(tenant) >= pages as i64 {
+            self.births.get(tenant.index()).inspect(|births| births.add(first, pages));
+        }
     }
 
-    /// Somebody else moves an idle page to another node, so the summary of its table is stale.
-    pub fn moved_unseen(&self, pfn: Pfn) {
+    /// Somebody else frees an idle page or moves it to another node, so the summary of its table is stale.
+    pub fn left_unseen(&self, pfn: Pfn) {
         self.hidden.add(pfn, Access::Write);
     }
 
@@ -173,9 +185,9 @@ impl Marks {
         self.births.iter().map(Count::get)
     }
 
-    /// The first uses of idle page cache on the slow tier, since the last call.
-    pub fn take_revivals(&self) -> Usage {
-        self.revivals.take()
+    /// By tenant, with nobody last: the first uses of idle page cache on the slow tier, since the last call.
+    pub fn take_revivals(&self) -> impl Iterator<Item = Usage> + '_ {
+        self.revivals.iter().map(UseCount::take)
     }
 
     /// What befell pages whose tables may be quiet, since the last call. No one knows which tables.
@@ -226,9 +238,8 @@ pub fn moved(
 ) {
     let olds = shadow.cells(from, pages).iter().map(Cell::page).zip(to.0..);
     for (state, frame) in olds.filter(|(state, _)| *state != PageState::default()) {
-        shadow
-            .cell(Pfn(frame))
-            .inspect(|cell| cell.set_page(state.moved(state.is_marked() && changes_tier())));
+        let state = state.moved(state.is_marked() && changes_tier());
+        shadow.cell(Pfn(frame)).inspect(|cell| cell.set_page(state));
         wake_block(shadow, to, state);
     }
 }

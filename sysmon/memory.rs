@@ -118,6 +118,8 @@ pub trait Memory {
     fn cached(&self, pfn: Pfn, with_policy: bool) -> Option<Cached>;
     /// Whether that looks like an unmapped, unpinned base page, which is much quicker to tell.
     fn is_loose(&self, pfn: Pfn) -> bool;
+    /// Whether `memory.min` or `memory.low` covers all of the cgroup that is charged for `pfn`.
+    fn is_protected(&self, pfn: Pfn) -> bool;
     /// How far apart two nodes are, in any unit.
     fn distance(from: Node, to: Node) -> u32;
     /// The slabs and banks, if they are known.
@@ -146,7 +148,10 @@ pub trait Process: Sync {
     fn progress(&self) -> Option<u64>;
     /// Whose it is.
     fn tenant(&self) -> TenantId;
-    /// Where the cpusets and memory policies of its threads let its pages be.
+    /// The mappings and the stretches of addresses that its walks have gone through.
+    fn steps(&self) -> u64;
+    /// Where the cpusets and memory policies of its threads let its pages be. At a ceiling, the
+    /// policies cannot forbid the slow tier.
     fn allowed_nodes(&self) -> NodeSet;
 }
 
@@ -186,8 +191,8 @@ pub struct Folio {
     pub node: Node,
     /// What it holds.
     pub kind: Kind,
-    /// Whether other entries may map it too.
-    pub aliased: bool,
+    /// The entries that map it, beyond those that one process needs.
+    pub aliases: u32,
     /// Whether it is pinned for I/O.
     pub pinned: bool,
 }

@@ -7,11 +7,13 @@
 pub mod census;
 pub mod class;
 mod close;
+pub mod forget;
 pub mod marks;
 pub mod memory;
 pub mod page;
 pub mod pass;
 pub mod predictor;
+pub mod rations;
 pub mod reuse;
 mod sample;
 pub mod scan;

@@ -5,7 +5,7 @@
 use super::memory::{Folio, Kind};
 use super::page::PageState;
 use super::table::{Standing, TableState};
-use crate::units::{Arena, Channel, Home, Node, NodeSet, Tiers, REGION_SIZE};
+use crate::units::{Arena, Channel, Home, Node, NodeSet, TenantSet, Tiers, REGION_SIZE};
 
 /// What holds for the whole of a pass.
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,6 +18,8 @@ pub struct Pass {
     pub percent: u32,
     /// Whether it reads the tables in use that are wholly in DRAM, and so ranks all of DRAM.
     pub deep: bool,
+    /// The tenants whose turn it is not.
+    pub absent: TenantSet,
     /// Quiet tables that were last read before this time are read again.
     pub refreshed_ms: u64,
     /// The time between two ticks of the idle clock, or 0 if it stands still.
@@ -46,6 +48,11 @@ impl Pass {
     /// The pages of all regions, if its share has so many `pages`.
     pub fn whole(&self, pages: u64) -> u64 {
         pages * 100 / u64::from(self.percent.max(1))
+    }
+
+    /// Whether it knows every page that could leave DRAM.
+    pub fn is_complete(&self) -> bool {
+        self.deep && self.absent.is_empty()
     }
 
     /// Whether it passes over a table in use.

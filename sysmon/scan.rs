@@ -12,6 +12,7 @@ use super::memory::{Cell, Memory, Process, Region, Shadow};
 use super::page::Stamp;
 use super::pass::Pass;
 use super::predictor::{Future, Predictor};
+use super::rations::Reading;
 use super::reuse::Sweeps;
 use super::sample::{probe, sample};
 use super::survey::Survey;
@@ -21,7 +22,8 @@ use crate::cost::Nanos;
 use crate::heap::{filled, Array, NoMemory};
 use crate::list::List;
 use crate::tuning::{LEAST_PART_PAGES, MOST_PARTS, SHORT_WINDOW_US};
-use crate::units::{Node, NodeSet, TenantId, REGION_SIZE};
+use crate::units::{Channel, Node, NodeSet, TenantId, REGION_SIZE};
+use core::mem::replace;
 use core::ops::Range;
 
 /// The socket that walks `process`.
@@ -47,30 +49,40 @@ pub struct Scene<'a, P> {
 type Position = (usize, usize);
 
 impl<P: Process> Scene<'_, P> {
-    /// Whether `process` is of `socket`, and may have set a bit since its last sample.
+    /// Whether `socket` is to walk `process` in this pass.
+    fn has_turn(&self, socket: Node, process: &P) -> bool {
+        socket_of(process) == socket && !self.pass.absent.contains(process.tenant())
+    }
+
+    /// The same, if it may have set a bit since its last sample.
     fn may_have_run(&self, shadow: &impl Shadow, socket: Node, process: &P) -> bool {
         let seen = || shadow.cell(process.root()).map(Cell::progress).filter(|seen| *seen != 0);
-        socket_of(process) == socket
+        self.has_turn(socket, process)
             && (self.pass.percent < 100
                 || seen().map_or(true, |seen| process.progress() != Some(seen)))
     }
 
-    /// Estimates the use of urgent pages since the last probe.
-    pub fn probe<M: Memory<Process = P>>(&self, memory: &M) -> Usage {
-        let on_socket = |memory: &M, socket| {
-            let (shadow, mut usage) = (memory.shadow(), Usage::default());
+    /// Estimates the use of urgent pages since the last probe, and adds it to `found`, by tenant.
+    pub fn probe<M: Memory<Process = P>>(&self, memory: &M, found: &mut [Usage]) {
+        let on_socket = |memory: &M, socket| -> Result<_, NoMemory> {
+            let (shadow, mut usages) =
+                (memory.shadow(), filled(Usage::default(), TenantId::COUNT)?);
             for process in self.processes.iter().filter(|it| self.may_have_run(shadow, socket, it))
             {
+                let Some(usage) = usages.get_mut(process.tenant().index()) else { continue };
                 memory.walk(process, 0..usize::MAX, |region| {
                     usage.add(probe(shadow, self.pass, self.marks.stamp(), region), 1);
                     true
                 });
             }
-            usage
+            Ok(usages)
         };
-        let mut sum = Usage::default();
-        memory.on_sockets(sockets_of(self.processes), on_socket, |usage| sum.add(usage, 1));
-        sum
+        memory.on_sockets(sockets_of(self.processes), on_socket, |part| {
+            found
+                .iter_mut()
+                .zip(part.iter().flat_map(|it| it.iter()))
+                .for_each(|(sum, usage)| sum.add(*usage, 1));
+        });
     }
 
     /// Samples the processes of `socket`, and returns their accessed entries. After each `part_pages` of
@@ -122,16 +134,17 @@ impl<P: Process> Scene<'_, P> {
         self.sample_socket(memory, socket, (stamp, part_pages), |part, sampled_us| {
             memory.pause(SHORT_WINDOW_US);
             let within = self.processes.iter().enumerate().take(part.end.0 + 1).skip(part.start.0);
-            for (at, process) in within.filter(|(_, process)| socket_of(*process) == socket) {
+            for (at, process) in within.filter(|(_, process)| self.has_turn(socket, process)) {
                 let start = if at == part.start.0 { part.start.1 } else { 0 };
                 let end = if at == part.end.0 { part.end.1 } else { usize::MAX };
                 if sweeps.0 != at {
                     sweeps = (at, sweeps_of(memory, process));
                 }
-                memory.walk(process, start..end, |region| {
+                let whole = memory.walk(process, start..end, |region| {
                     closer.region((at as u32, process), sweeps.1, sampled_us, region);
                     true
                 });
+                closer.holdings(process.tenant()).missed |= !whole;
             }
         })
     }
@@ -148,6 +161,17 @@ fn sweeps_of<M: Memory>(memory: &M, process: &M::Process) -> Sweeps {
     sweeps
 }
 
+/// What was known of a tenant before the last sample.
+#[derive(Clone, Copy, Default)]
+struct Earlier {
+    /// The hooks' count of births at the last pass.
+    births: u64,
+    /// Its pages in its last turn.
+    resident: [u64; 2],
+    /// Its ration when the last sample began.
+    ration: Reading,
+}
+
 /// What one scan has to know of the last.
 pub struct Scanner {
     /// When each sample of the pass under way began.
@@ -157,8 +181,8 @@ pub struct Scanner {
     span_ms: u64,
     /// The entries that the last sample found accessed.
     accessed: u64,
-    /// By tenant, the hooks' count of births at the last pass.
-    births: Array<u64>,
+    /// By tenant.
+    earlier: Array<Earlier>,
     futures: Array<Future>,
     memo: Memo,
 }
@@ -166,15 +190,15 @@ pub struct Scanner {
 impl Scanner {
     /// One that has seen nothing.
     pub fn new(marks: &Marks) -> Result<Self, NoMemory> {
-        let mut births = filled(0, TenantId::COUNT)?;
-        births.iter_mut().zip(marks.births()).for_each(|(seen, births)| *seen = births);
+        let mut earlier = filled(Earlier::default(), TenantId::COUNT)?;
+        earlier.iter_mut().zip(marks.births()).for_each(|(seen, births)| seen.births = births);
         let (samples_us, futures) = (List::new(0)?, filled(Future::UnWd, 256)?);
         Ok(Self {
             samples_us,
             closed_us: None,
             span_ms: 0,
             accessed: 0,
-            births,
+            earlier,
             futures,
             memo: Memo::new()?,
         })
@@ -227,11 +251,15 @@ impl Scanner {
         }
         let between_us = &self.samples_us[..self.samples_us.len() - 1];
 
+        for (earlier, id) in self.earlier.iter_mut().zip(0..) {
+            earlier.ration = scene.marks.rations.read(TenantId(id));
+        }
         survey.clear()?;
         (survey.elapsed_ms, survey.span_ms) = (elapsed_ms, self.span_ms);
         survey.last_window_us = between_us.last().copied().unwrap_or(1000 * elapsed_ms);
         let closing = Closing {
             pass: scene.pass,
+            rations: &scene.marks.rations,
             windows: &Windows::new(between_us)?,
             prices,
             moves,
@@ -248,7 +276,7 @@ impl Scanner {
                 scene.close_socket(closer, socket, part_pages)
             })?;
         let (tiers, owners) = (scene.pass.tiers, Owners::new(scene.processes)?);
-        let closers = NodeSet(sockets.0 | tiers.fast.0);
+        let closers = sockets.or(tiers.fast);
         share_out(memory, &closing, closers, (survey, &mut self.memo), |closer, socket| {
             let nodes =
                 tiers.all().filter(|node| closers.nearest(node, M::distance) == Some(socket));
@@ -260,17 +288,35 @@ impl Scanner {
         Ok(())
     }
 
+    #[inline(never)]
     fn add_up(&mut self, scene: &Scene<'_, impl Process>, survey: &mut Survey) {
+        let (pass, rations) = (scene.pass, &scene.marks.rations);
         for process in scene.processes {
             if let Some(holdings) = survey.tenants.get_mut(process.tenant().index()) {
                 holdings.socket = process.home().socket;
+                holdings.confined_to_dram |= rations.room(process.tenant()) < 0
+                    && process.allowed_nodes().and(pass.tiers.slow).is_empty();
+                holdings.work += 1 + process.steps();
             }
         }
-        let counts = self.births.iter_mut().zip(scene.marks.births());
-        for (holdings, (seen, births)) in survey.tenants.iter_mut().zip(counts) {
-            holdings.births = births - core::mem::replace(seen, births);
-            holdings.resident = holdings.resident.map(|pages| scene.pass.whole(pages));
+        let counts = self.earlier.iter_mut().zip(scene.marks.births()).zip((0..).map(TenantId));
+        for (holdings, ((earlier, births), id)) in survey.tenants.iter_mut().zip(counts) {
+            if pass.absent.contains(id) {
+                holdings.resident = earlier.resident;
+            } else {
+                holdings.births = births - replace(&mut earlier.births, births);
+                holdings.resident = holdings.resident.map(|pages| pass.whole(pages));
+                earlier.resident = holdings.resident;
+            }
+            let Some(counted) = rations.own(id) else { continue };
+            let in_dram = &mut holdings.resident[Channel::Fast as usize];
+            // The summaries of the tables that other passes skip may be far out.
+            *in_dram = match pass.deep && !pass.absent.contains(id) {
+                true => rations.correct(id, earlier.ration, *in_dram, !holdings.missed),
+                false => counted,
+            };
         }
+        rations.add_up();
     }
 }
 

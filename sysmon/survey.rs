@@ -129,6 +129,19 @@ pub struct Held {
     pub pinned: u64,
 }
 
+/// Pages in DRAM that cannot leave it, by cause.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Kept {
+    /// By a binding.
+    pub bound: u64,
+    /// By a cpuset, a memory policy or a device.
+    pub policy: u64,
+    /// By a pin for I/O.
+    pub pinned: u64,
+    /// They failed to move lately, or others may be using them.
+    pub withheld: u64,
+}
+
 /// What a scan has found of one tenant.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Holdings {
@@ -142,8 +155,31 @@ pub struct Holdings {
     pub newborn: u64,
     /// By channel: what the pages that the loop has moved there saved in DRAM, or lost on the slow tier.
     pub moved_use: [Nanos; 2],
-    /// The pages that the scan has looked at.
-    pub looked_at: u64,
+    /// Its pages that cannot leave DRAM, in the tables that were read.
+    pub kept: Kept,
+    /// Whether one of its processes may have no page on the slow tier.
+    pub confined_to_dram: bool,
+    /// Whether a part of a process could not be had.
+    pub missed: bool,
+    /// What the scan has done for it, in pages that would have taken as long.
+    pub work: u64,
+}
+
+impl Holdings {
+    /// Adds what another socket has found.
+    fn absorb(&mut self, part: &Self) {
+        for channel in 0..2 {
+            self.resident[channel] += part.resident[channel];
+            self.moved_use[channel] += part.moved_use[channel];
+        }
+        self.kept.bound += part.kept.bound;
+        self.kept.policy += part.kept.policy;
+        self.kept.pinned += part.kept.pinned;
+        self.kept.withheld += part.kept.withheld;
+        self.newborn += part.newborn;
+        self.missed |= part.missed;
+        self.work += part.work;
+    }
 }
 
 /// What a scan has found.
@@ -298,14 +334,7 @@ impl Survey {
         for lot in other.lots.iter() {
             self.lots.append(Lot { first: shifted(lot.first), ..*lot })?;
         }
-        for (sum, part) in self.tenants.iter_mut().zip(other.tenants.iter()) {
-            for channel in 0..2 {
-                sum.resident[channel] += part.resident[channel];
-                sum.moved_use[channel] += part.moved_use[channel];
-            }
-            sum.newborn += part.newborn;
-            sum.looked_at += part.looked_at;
-        }
+        self.tenants.iter_mut().zip(other.tenants.iter()).for_each(|(sum, part)| sum.absorb(part));
         self.census.absorb(&other.census);
         self.slow_use.add(other.slow_use, 1);
         self.held.bound += other.held.bound;

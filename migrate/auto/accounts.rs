@@ -38,7 +38,7 @@ impl Accounts {
         let permille = u64::from(facts.settings.get(Knob::SampleCpuPermille));
         let base = (Rate(1_000_000) * permille).over(MEMORY_MS.max(survey.span_ms));
         let news = survey.tenants.iter().zip(facts.spending);
-        for (account, (holdings, spending)) in self.0.iter_mut().zip(news) {
+        for ((account, (holdings, spending)), id) in self.0.iter_mut().zip(news).zip(0..) {
             // A move was expected to pay within about the span, so its cost falls due over as long.
             let owed = account.owed + spending.moves;
             let due = owed * survey.elapsed_ms / (survey.span_ms + survey.elapsed_ms);
@@ -48,7 +48,7 @@ impl Accounts {
             account.cost = faded(account.cost) + spending.scans + due;
             account.owed = owed - due;
             // Only a deep pass sees all that was saved.
-            if facts.pass.deep {
+            if facts.pass.deep && !facts.pass.absent.contains(TenantId(id)) {
                 let allowed = account.saved + base + spending.scans * ADVANCE_SCANS;
                 let percent = (allowed * 100 / (account.cost + account.lost).0).0.min(100);
                 // Spending falls with trust, so a cut in proportion would settle at the square root.
@@ -65,12 +65,5 @@ impl Accounts {
     /// The same for its bids.
     pub(super) fn bid_percent(&self, tenant: TenantId) -> u64 {
         self.trust_percent(tenant).max(LEAST_TRUST_PERCENT)
-    }
-
-    /// The same for all tenants, each counting as much as it has cost.
-    pub(super) fn overall_percent(&self) -> u64 {
-        let cost: Nanos = self.0.iter().map(|account| account.cost).sum();
-        let repaid: Nanos = self.0.iter().map(|account| account.cost * account.trust_percent).sum();
-        repaid.0.checked_div(cost.0).unwrap_or(100)
     }
 }

@@ -146,7 +146,9 @@ impl Valuer<'_> {
 
     /// What the pages lose that stay on the slow tier for now, but would repay a move if their use lasted.
     fn stake(&self, auction: &Auction<'_>) -> Rate {
-        let waiting = auction.left().filter(|(_, lot, _)| lot.class.channel() == Channel::Slow);
+        let waiting = auction.left().filter(|(_, lot, _)| {
+            lot.class.channel() == Channel::Slow && lot.class.tenant() != TenantId::NOBODY
+        });
         let stakes = waiting.map(|(_, lot, pages)| {
             let known = matches!(lot.class.past(), Past::Used(..));
             let rate = if known { lot.least_rate } else { lot.costs().fresh };
@@ -156,7 +158,9 @@ impl Valuer<'_> {
             let repays = |lot: &Lot, victim: Option<&Lot>| self.gain(lot, bid, victim) > Nanos(0);
             // A pass that has not ranked all of DRAM may have missed the victim.
             let hopeful = auction.could_serve(lot, repays)
-                || (!self.facts.pass.deep && repays(lot, Some(&Lot::default())));
+                || (!self.facts.pass.is_complete()
+                    && auction.has_room(lot)
+                    && repays(lot, Some(&Lot::default())));
             let trust_percent = self.accounts.trust_percent(lot.class.tenant());
             bid.rate * if hopeful { pages * trust_percent } else { 0 } / 100
         });
@@ -186,12 +190,10 @@ impl Policy for Auto {
         let stake = valuer.stake(&auction)
             + densities.split(&valuer, &mut auction)?
             + self.births.make_room(&valuer, &mut auction)?;
-        let plan = auction.finish()?;
-        Ok(Plan {
-            stake,
-            deep: plan.deep || densities.has_huge_bids(facts),
-            alertness_percent: self.accounts.overall_percent(),
-            ..plan
-        })
+        let mut plan = auction.finish()?;
+        for (alertness, id) in plan.alertness_percent.iter_mut().zip(0..) {
+            *alertness = self.accounts.trust_percent(TenantId(id));
+        }
+        Ok(Plan { stake, deep: plan.deep || densities.has_huge_bids(facts), ..plan })
     }
 }

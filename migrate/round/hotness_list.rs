@@ -135,8 +135,9 @@ impl HotnessList {
             if stop.pages > 0 && self.batch.last().is_some_and(behind) {
                 break;
             }
-            let still =
-                |found: &Found| !stop.unused || (found.state.is_unused() && !found.accessed);
+            let still = |Found { state, accessed, .. }: &Found| {
+                !stop.unused || (state.is_unused() && !state.is_marked() && !accessed)
+            };
             let mut slots = stop.slots;
             let picked = match stop.pages {
                 0 => 0,

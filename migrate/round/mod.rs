@@ -15,7 +15,7 @@ use crate::abi::gauges::Activity;
 use crate::abi::knobs::{Knob, Settings};
 use crate::sysmon::memory::Process;
 use crate::sysmon::pass::Pass;
-use crate::tuning::{BATCH_PAGES, HUGE_SPEEDUP, SPLIT_MOVES, STALE_SHARE};
+use crate::tuning::{BATCH_PAGES, HUGE_SPEEDUP, MOVE_ALIASES, SPLIT_MOVES, STALE_SHARE};
 use crate::units::{Arena, Channel, NodeSet, TABLE_PAGES};
 use hotness_list::HotnessList;
 use pick::{Found, Picker};
@@ -31,6 +31,10 @@ pub(super) struct Done {
     pub(super) demoted: u64,
     /// Found no frame.
     no_room: u64,
+    /// Whether that befell a page that was to leave DRAM.
+    pub(super) slow_tier_full: bool,
+    /// The further mappings of shared pages that were followed, while other tenants waited.
+    aliases: u64,
     /// Could not be had.
     busy: u64,
     pub(super) split: u64,
@@ -77,6 +81,7 @@ impl Done {
         }
         self.moved += shifted.gone;
         self.no_room += shifted.no_room;
+        self.slow_tier_full |= matches!(way, Way::Demote(_)) && shifted.met_full_node();
         shifted
     }
 
@@ -85,6 +90,8 @@ impl Done {
         self.huge += other.huge;
         self.demoted += other.demoted;
         self.no_room += other.no_room;
+        self.slow_tier_full |= other.slow_tier_full;
+        self.aliases += other.aliases;
         self.busy += other.busy;
         self.split += other.split;
         self.throttled += other.throttled;
@@ -93,7 +100,8 @@ impl Done {
     /// The moves of base pages that would have taken as long.
     pub(super) fn base_moves(&self) -> u64 {
         let splits = self.split / TABLE_PAGES as u64;
-        self.moved - self.huge + self.huge / HUGE_SPEEDUP + splits * SPLIT_MOVES
+        let shared = self.aliases / MOVE_ALIASES;
+        self.moved - self.huge + self.huge / HUGE_SPEEDUP + splits * SPLIT_MOVES + shared
     }
 
     /// The round in a word.
@@ -110,7 +118,7 @@ impl Done {
         match causes.into_iter().filter(|(_, pages)| *pages > 0).max_by_key(|(_, pages)| *pages) {
             _ if left.over_budget > 0 => Activity::RateLimited,
             _ if self.moved + self.split > 0 => Activity::Migrating,
-            _ if outbid && !report.pass.deep => Activity::Learning,
+            _ if outbid && !report.pass.is_complete() => Activity::Learning,
             Some((cause, _)) => cause,
             None => Activity::Settled,
         }
@@ -135,7 +143,7 @@ impl<P: Process> Orders<'_, P> {
     ) -> Result<Round<'a, M>, M::Error> {
         let Self { settings, processes, report, .. } = *self;
         Ok(Round {
-            picker: Picker { memory: machine, processes },
+            picker: Picker::new(machine, processes)?,
             pass: &report.pass,
             settings,
             mover: machine.mover(settings, processes, &report.survey.census, reserves)?,
@@ -161,7 +169,7 @@ impl<P: Process> Orders<'_, P> {
             for arena in own.into_iter().filter(|own| arenas().any(|arena| arena == *own)) {
                 round.tier(arena, (survey, plan), &mut directive)?;
             }
-            Ok((round.done, *round.mover.reserves()))
+            Ok((Done { aliases: round.picker.aliases(), ..round.done }, *round.mover.reserves()))
         };
         let (mut sum, mut outcome) = (Done::default(), Ok(()));
         machine.on_sockets(nodes, on_socket, |part| match part {
@@ -239,7 +247,20 @@ impl<M: Machine> Round<'_, M> {
         second: (&mut [Marked], Way),
     ) -> [Shifted; 2] {
         self.mover.shift((&mut *first.0, first.1), (&mut *second.0, second.1));
+        self.count_rations(first.0, first.1);
+        self.count_rations(second.0, second.1);
         [self.done.count(first.0, first.1), self.done.count(second.0, second.1)]
+    }
+
+    /// A page that is to enter DRAM has had its place under its ceiling reserved.
+    fn count_rations(&self, batch: &[Marked], way: Way) {
+        let rations = &self.picker.memory.marks().rations;
+        for page in batch {
+            let gone = matches!(page.fate, Fate::Moved | Fate::Dropped);
+            if matches!((way, gone), (Way::Promote(_), false) | (Way::Demote(_), true)) {
+                rations.add(page.tenant, -i64::from(page.pages));
+            }
+        }
     }
 
     /// Moves one batch, and returns the pages that moved; `None` if its destination is full.

@@ -84,21 +84,25 @@ impl<M: Machine> Round<'_, M> {
         homeless: &mut List<Marked>,
     ) -> Result<(), NoMemory> {
         let (slow, spill_wd) = (self.pass.tiers.slow, self.settings.on(Knob::SpillWd));
-        let mut slow_tier_full = false;
         while promote.waiting() > 0 && !self.mover.halted() {
             let (waiting, throttled) = (promote.waiting(), &mut self.done.throttled);
-            let entering =
-                promote.take(&self.picker, room.min(BATCH), |Found { folio, state, .. }| {
+            let rations = &self.picker.memory.marks().rations;
+            let entering = promote.take(
+                &self.picker,
+                room.min(BATCH),
+                |Found { folio, state, tenant, .. }| {
                     let pages = u64::from(folio.pages);
                     let admitted = !is_spillable(*state, spill_wd) || directive.admit(pages) > 0;
                     *throttled += if admitted { 0 } else { pages };
-                    admitted && slow.contains(folio.node)
-                });
+                    // Births may have taken the room that the plan saw under a ceiling.
+                    admitted && slow.contains(folio.node) && rations.reserve(*tenant, folio.pages)
+                },
+            );
             let pages = pages_in(entering.iter());
             let lacking = (waiting.saturating_sub(pages).min(BATCH) + pages).saturating_sub(room);
             room = room.saturating_sub(pages);
             let victims = if shed.waiting() > 0 { &mut *shed } else { &mut *evict };
-            let asked = if slow_tier_full { 0 } else { lacking.min(victims.waiting()) };
+            let asked = if self.done.slow_tier_full { 0 } else { lacking.min(victims.waiting()) };
             let leaving = victims.take(&self.picker, asked, |found| found.folio.node == arena.node);
             if pages + asked + room == 0 {
                 self.done.no_room += waiting;
@@ -109,7 +113,6 @@ impl<M: Machine> Round<'_, M> {
             let large =
                 |page: &&Marked| page.fate == Fate::NoRoom && page.pages > 1 && !arena.hugetlb;
             entering.iter().filter(large).try_for_each(|page| homeless.append(*page))?;
-            slow_tier_full |= out.met_full_node();
             // The frames of busy pages are still free.
             room += out.gone + (pages - into.gone - into.no_room);
             // A large folio may be refused by a node that still has room for base pages.
@@ -125,7 +128,11 @@ impl<M: Machine> Round<'_, M> {
     /// compaction its best chance; or else it is split, and its pages enter one by one in a later round.
     fn squeeze_in(&mut self, page: Marked, arena: Arena) {
         self.done.no_room -= u64::from(page.pages);
-        if self.mover.halted() || self.shift(&mut [page], Way::Promote(arena.node)).is_some() {
+        let rations = &self.picker.memory.marks().rations;
+        if self.mover.halted()
+            || !rations.reserve(page.tenant, page.pages.into())
+            || self.shift(&mut [page], Way::Promote(arena.node)).is_some()
+        {
             return;
         }
         // If a victim has stayed, DRAM is full and not fragmented, and the next round frees the rest.

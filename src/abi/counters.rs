@@ -34,7 +34,7 @@ table! {
         SkippedNoRoom => reading("skipped_no_room_pages", "Pages whose destination was full."),
         SkippedPolicy => reading("skipped_policy_pages", "Pages held by a cpuset or memory policy."),
         SkippedBound => reading("skipped_bound_pages", "Pages pinned by a binding."),
-        SkippedShared => reading("skipped_shared_pages", "Pages kept in DRAM because a process that is no target maps them."),
+        SkippedShared => reading("skipped_shared_pages", "Pages left where they are for the sake of a process or a protected cgroup that is no target, or of a device."),
         SkippedUnmovable => reading("skipped_unmovable_pages", "Pages of device or kernel memory, or of 1 GiB hugetlb pages."),
         SkippedRateLimit => reading("skipped_rate_limit_pages", "Moves put off by the rate limit."),
         SkippedNoGain => reading("skipped_no_gain_pages", "Promotions dropped because no page in DRAM was worth enough less."),

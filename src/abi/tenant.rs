@@ -2,7 +2,7 @@
 
 //! A tenant's claim on DRAM: how it is spelt, and what is left of it among nested cgroups.
 
-use super::parse_decimal;
+use super::{parse_decimal, reading, table, Reading};
 use crate::units::{TenantId, PAGE_SHIFT};
 use core::fmt;
 use core::ops::RangeInclusive;
@@ -28,6 +28,42 @@ pub struct Tenant {
 impl Default for Tenant {
     fn default() -> Self {
         Self { floor_pages: 0, ceiling_pages: NO_CEILING, priority: 100, parent: None }
+    }
+}
+
+/// `id` and the `tenants` that enclose it, from the inside out. Nobody has none.
+pub fn lineage(tenants: &[Tenant], id: TenantId) -> impl Iterator<Item = (TenantId, &Tenant)> {
+    let with_limits = move |id: TenantId| Some((id, tenants.get(id.index())?));
+    core::iter::successors(with_limits(id), move |(_, limits)| with_limits(limits.parent?))
+        .take(tenants.len())
+}
+
+table! {
+    /// Why a floor or a ceiling is not met.
+    Cause: Reading {
+        Met => reading("met", "The limit holds."),
+        Moving => reading("moving", "Pages are moving to meet it, as fast as rate_limit_mib_per_s allows."),
+        MigrationOff => reading("migration_off", "Migration is off, or a tier is missing."),
+        NoRoom => reading("no_room", "The other tier is full. DRAM is then held by floors, memory policies, cpusets, pins, or processes that are no targets."),
+        Cpuset => reading("cpuset", "A cpuset allows the tenant no slow node."),
+        Bound => reading("bound", "A binding holds its pages in DRAM."),
+        Pinned => reading("pinned", "Its pages are pinned for I/O, or a device maps them."),
+        Shared => reading("shared", "Its pages are busy, or are also those of a process or a protected cgroup that is no target."),
+    }
+}
+
+/// By how much a limit is missed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Unmet {
+    /// The amount.
+    pub pages: u64,
+    /// Why.
+    pub cause: Cause,
+}
+
+impl Default for Unmet {
+    fn default() -> Self {
+        Self { pages: 0, cause: Cause::Met }
     }
 }
 

@@ -2,19 +2,21 @@
 
 //! `/sys/kernel/mm/memos`.
 
+use super::bulletin::Item;
 use super::signal::Clipped;
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
 use crate::bandwidth::Bandwidth;
 use crate::buddy_color::geometry::Geometry;
+use crate::mover::pool::DmaStatus;
+use crate::refuse;
 use crate::state::Memos;
 use crate::sys::sysfs::{Files, Tree};
 use crate::sys::{node, system};
 use crate::sysmon::census::imbalance;
 use crate::sysmon::reuse::Reuse;
-use crate::units::{Channel, TenantId};
-use crate::{refuse, targets};
+use crate::units::{Channel, NodeSet, TenantId};
 use core::fmt::{self, Write};
 use kernel::c_str;
 use kernel::prelude::*;
@@ -83,16 +85,10 @@ impl Files for Memos {
 
     fn show(&self, file: File, out: &mut dyn Write) -> fmt::Result {
         match file {
-            File::Knob(knob) => {
-                let value = self.control.knob(knob);
-                match knob.spec().words.get(value as usize) {
-                    Some(word) => writeln!(out, "{word}"),
-                    None => writeln!(out, "{value}"),
-                }
-            }
+            File::Knob(knob) => self.show_item(Item::Knob(knob), out),
             File::Counter(counter) => writeln!(out, "{}", self.stats.count(counter)),
-            File::Gauge(gauge) => writeln!(out, "{}", self.gauge(gauge)),
-            File::Fact(fact) => self.show_fact(fact, out),
+            File::Gauge(gauge) => self.show_item(Item::Gauge(gauge), out),
+            File::Fact(fact) => self.show_item(Item::Fact(fact), out),
             File::Colour(fact) => self.show_colour(fact, out),
             File::Events(channel) => writeln!(out, "{}", self.bandwidth.lock().of(channel)),
             File::Cgroups => self.targets.show_cgroups(out),
@@ -133,9 +129,11 @@ impl Files for Memos {
                 Bandwidth::set(&self.bandwidth, channel, text)?;
                 self.control.nudge();
             }
-            File::AddPid => targets::add_pid(parse_pid(text)?).map(|()| self.control.nudge())?,
+            File::AddPid => {
+                self.targets.add_pid(parse_pid(text)?).map(|()| self.control.nudge())?
+            }
             File::RemovePid => {
-                targets::remove_pid(parse_pid(text)?).map(|()| self.control.halt())?
+                self.targets.remove_pid(parse_pid(text)?).map(|()| self.control.halt())?
             }
             File::AddCgroup => self.targets.add_cgroup(line).map(|()| self.control.nudge())?,
             File::RemoveCgroup => self.targets.remove_cgroup(line).map(|()| self.control.halt())?,
@@ -146,64 +144,29 @@ impl Files for Memos {
             }
             _ => return Err(EACCES),
         }
+        self.post();
         Ok(())
     }
 }
 
 impl Memos {
-    fn gauge(&self, gauge: Gauge) -> u64 {
-        let view = self.view.lock();
-        let [fast, slow] = &view.census.channels;
-        match gauge {
-            Gauge::FastHotWd => fast.hot_wd,
-            Gauge::FastHotRd => fast.hot_rd,
-            Gauge::SlowHotWd => slow.hot_wd,
-            Gauge::SlowHotRd => slow.hot_rd,
-            Gauge::Thrashing => view.census.reuse[Reuse::Thrashing as usize],
-            Gauge::Frequent => view.census.reuse[Reuse::Frequent as usize],
-            Gauge::Rare => view.census.reuse[Reuse::Rare as usize],
-            Gauge::DmaChannels => self.dma.channel_count(),
-            Gauge::DmaQuarantined => self.dma.reap(),
-            Gauge::MigrationPauses => self.control.pauses() as u64,
-            Gauge::FirmwarePrices => self.control.firmware().prices.is_some().into(),
-            Gauge::SlowPersistent => self.control.firmware().persistent.into(),
-            Gauge::ReadPriceSet => self.control.is_written(Knob::SlowReadNs).into(),
-            Gauge::WritePriceSet => self.control.is_written(Knob::SlowWriteNs).into(),
-            Gauge::MovePriceSet => self.control.is_written(Knob::MoveNs).into(),
-            Gauge::ShadowBytes => self.shadow.bytes() as u64,
-            Gauge::ViewAgeMs => view.ended_ms.map_or(0, |ms| system::now_ms().saturating_sub(ms)),
-            _ => self.stats.level(gauge),
-        }
-    }
-
-    /// What does not depend on the loop's next pass is told at once.
-    fn activity(&self) -> Activity {
-        let tiers = self.machine.tiers();
-        let mut any_target = false;
-        self.targets.scan(|_, _, is_target| any_target |= is_target);
-        let reported = self.view.lock().activity;
-        match reported {
-            _ if !self.control.settings().on(Knob::Enabled) => Activity::Disabled,
-            _ if tiers.slow.is_empty() => Activity::NoSlowTier,
-            _ if tiers.fast.is_empty() => Activity::NoFastTier,
-            _ if !any_target => Activity::NoTarget,
-            _ if !self.control.is_tiering() => Activity::MigrationOff,
-            Activity::NoTarget => Activity::Learning,
-            _ => reported,
-        }
-    }
-
-    fn show_fact(&self, fact: Fact, out: &mut dyn Write) -> fmt::Result {
-        match fact {
-            Fact::FastNodes => writeln!(out, "{}", self.machine.tiers().fast),
-            Fact::SlowNodes => writeln!(out, "{}", self.machine.tiers().slow),
-            Fact::Activity => writeln!(out, "{}", self.activity().spec().name),
-            Fact::Dma => writeln!(out, "{}", self.dma.status(&self.control.settings())),
-            Fact::BandwidthSource => {
-                let estimated = self.bandwidth.lock().of(Channel::Fast).is_empty();
-                writeln!(out, "{}", if estimated { "estimate" } else { "perf" })
+    fn show_item(&self, item: Item, out: &mut dyn Write) -> fmt::Result {
+        let value = self.read(item);
+        let word = match item {
+            Item::Fact(Fact::FastNodes | Fact::SlowNodes) => {
+                return writeln!(out, "{}", NodeSet(value))
             }
-            Fact::NumaBalancing => writeln!(out, "{}", u8::from(system::numa_balancing())),
+            Item::Knob(knob) => knob.spec().words.get(value as usize).copied(),
+            Item::Fact(Fact::Activity) => {
+                Activity::ALL.get(value as usize).map(|it| it.spec().name)
+            }
+            Item::Fact(Fact::Dma) => DmaStatus::WORDS.get(value as usize).copied(),
+            Item::Fact(Fact::BandwidthSource) => Some(if value == 0 { "estimate" } else { "perf" }),
+            Item::Fact(Fact::NumaBalancing) | Item::Gauge(_) => None,
+        };
+        match word {
+            Some(word) => writeln!(out, "{word}"),
+            None => writeln!(out, "{value}"),
         }
     }
 

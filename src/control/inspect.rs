@@ -8,7 +8,7 @@ use crate::list::List;
 use crate::migrate::explain::explain;
 use crate::refuse;
 use crate::state::Memos;
-use crate::sys::space::Patience;
+use crate::sys::patience::Patience;
 use crate::sys::uapi::{self, Explanation, Page, ReadPages};
 use crate::sys::{node, table};
 use crate::sysmon::memory::{Cell, Entry, Folio, Region, Shadow};

@@ -2,6 +2,7 @@
 
 //! The user's ways in: sysfs and the ioctls, and how they reach the loop.
 
+pub(crate) mod bulletin;
 mod checks;
 mod eager;
 pub(crate) mod files;

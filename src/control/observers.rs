@@ -7,6 +7,7 @@ use crate::refuse;
 use crate::state::Memos;
 use crate::sys::device::FileId;
 use crate::sys::uapi::{ReadTargets, Target, Watch, TARGET_PID, WATCH_NO_MIGRATE, WATCH_PROCESS};
+use crate::units::TenantId;
 use core::mem::size_of;
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
@@ -18,7 +19,8 @@ pub(super) fn read_targets(memos: &Memos, request: &mut ReadTargets) -> Result {
         tenant: tenant.0.into(),
         flags: if thread.is_marked() { TARGET_PID as u16 } else { 0 },
     })?;
-    let (visible, capacity) = (all.iter().filter(|t| t.pid != 0), request.capacity as usize);
+    let is_visible = |it: &&Target| it.pid != 0 && it.tenant != TenantId::NOBODY.0.into();
+    let (visible, capacity) = (all.iter().filter(is_visible), request.capacity as usize);
     request.count = visible.clone().count() as u32;
     let mut out = UserSlice::new(request.targets as usize, capacity * size_of::<Target>()).writer();
     visible

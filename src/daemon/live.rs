@@ -12,12 +12,14 @@ use crate::cost::Nanos;
 use crate::migrate::destination::Reserves;
 use crate::migrate::machine::{Capacity, Machine};
 use crate::state::Memos;
+use crate::sys::charge::Charge;
+use crate::sys::patience::Patience;
 use crate::sys::shadow::Shadow;
-use crate::sys::space::Patience;
 use crate::sys::table::Region;
 use crate::sys::task::Task;
 use crate::sys::{cache, folio, node, system};
 use crate::sysmon::census::Census;
+use crate::sysmon::forget::forget;
 use crate::sysmon::marks::Marks;
 use crate::sysmon::memory::{Cached, Memory};
 use crate::targets::Process;
@@ -110,6 +112,10 @@ impl Memory for Live<'_> {
         folio::looks_loose(pfn)
     }
 
+    fn is_protected(&self, pfn: Pfn) -> bool {
+        Charge::at(pfn).is_some_and(|charge| charge.unprotected == 0)
+    }
+
     #[inline]
     fn geometry(&self) -> Option<&Geometry> {
         self.memos.machine.geometry()
@@ -165,7 +171,16 @@ impl Machine for Live<'_> {
 
     fn processes(&self) -> Result<KVVec<Process>> {
         self.halts_seen.set(self.memos.control.halts());
-        Some(self.memos.targets.processes()?).filter(|processes| !processes.is_empty()).ok_or(ESRCH)
+        let mut processes = self.memos.targets.processes(|process| forget(self, process))?;
+        for process in processes.iter_mut() {
+            process.despite_policy =
+                self.marks().rations.despite_policy(process.tenant, self.tiers().slow);
+        }
+        Some(processes).filter(|processes| !processes.is_empty()).ok_or(ESRCH)
+    }
+
+    fn take_newcomers(&self) -> bool {
+        self.memos.targets.take_newcomers()
     }
 
     fn tenants(&self, out: &mut [Tenant]) {

@@ -2,6 +2,7 @@
 
 //! kmemosd: runs the loop of `migrate::cycle` on the running kernel, and publishes what it reports.
 
+mod bystanders;
 mod crew;
 mod live;
 mod round_mover;
@@ -11,6 +12,7 @@ use crate::abi::gauges::{Activity, Gauge};
 use crate::abi::knobs::Knob;
 use crate::cost::Nanos;
 use crate::migrate::cycle::Cycle;
+use crate::migrate::limits::Standing;
 use crate::migrate::policy::{ByKnob, Left};
 use crate::migrate::report::Report;
 use crate::state::Memos;
@@ -87,6 +89,7 @@ impl Daemon<'_> {
             self.memos.dma.reap();
             cycle.turn(&self.live, &mut report)?;
             self.publish(cycle, &mut report);
+            self.memos.post();
             let balancing = system::numa_balancing();
             if !replace(&mut self.warned_of_numa_balancing, balancing) && balancing {
                 machine::warn_of_numa_balancing();
@@ -101,7 +104,10 @@ impl Daemon<'_> {
         for gauge in Gauge::ALL.iter().filter(|gauge| **gauge != Gauge::ColourListBytes) {
             memos.stats.set(*gauge, 0);
         }
-        (0..TenantId::COUNT as u8).for_each(|id| memos.targets.report(TenantId(id), 0, 0));
+        for id in (0..TenantId::COUNT as u8).map(TenantId) {
+            memos.targets.report(id, 0, 0);
+            memos.targets.report_limits(id, Standing::default());
+        }
         let mut view = memos.view.lock();
         if let Ok(census) = Census::new() {
             view.census = census;
@@ -110,6 +116,7 @@ impl Daemon<'_> {
         view.ended_ms = None;
         view.activity = if cause == ESRCH { Activity::NoTarget } else { Activity::OutOfMemory };
         drop(view);
+        memos.post();
         let enabled = memos.control.settings().on(Knob::Enabled);
         let polls =
             memos.dma.reap() > 0 || cause != ESRCH || (enabled && memos.targets.has_cgroups());
@@ -169,6 +176,7 @@ impl Daemon<'_> {
             let [saved_us, cost_us] =
                 [saved, spending.scans + spending.moves + lost].map(Nanos::to_us);
             memos.targets.report(id, fast, slow);
+            memos.targets.report_limits(id, report.limits[id.index()]);
             memos.targets.count_results(id, saved_us, cost_us);
             memos.stats.add(Counter::SavedUs, saved_us);
             memos.stats.add(Counter::CostUs, cost_us);

@@ -2,6 +2,7 @@
 
 //! Isolates the pages that a round has marked, and hands them to the mover.
 
+use super::bystanders::Bystanders;
 use crate::abi::counters::Counter;
 use crate::abi::knobs::{Knob, Settings};
 use crate::buddy_color::binding::ColourSet;
@@ -14,7 +15,7 @@ use crate::mover::{new_batch, outcome, visit_entries, Batch, Mover, Moving, Note
 use crate::state::Memos;
 use crate::sys::isolated::{self, Isolated};
 use crate::sys::migrate::Transfer;
-use crate::sys::space::Patience;
+use crate::sys::patience::Patience;
 use crate::sys::task::Task;
 use crate::sys::{cache, folio, node};
 use crate::sysmon::census::Census;
@@ -125,11 +126,35 @@ impl<'a> RoundMover<'a> {
 
     fn take_cached(&self, page: &Marked, way: Way) -> Result<(Isolated, Notes), Skip> {
         let held = cache::folio_at(page.pfn).ok_or(Skip::Busy)?;
-        let notes = self.route(page, held.folio(), held.allowed_nodes(), way)?;
+        let despite_policy = self.memos.marks.rations.despite_policy(page.tenant, self.tiers.slow);
+        let notes = self.route(page, held.folio(), held.allowed_nodes().or(despite_policy), way)?;
         if notes.to == Channel::Slow && held.is_mapped() {
             return Err(Skip::Shared);
         }
         Ok((held.isolate().ok_or_else(|| self.put_off(page))?, notes))
+    }
+
+    fn give_up(&mut self, transfer: &mut Transfer<Notes>, why: Skip) {
+        transfer.give_up();
+        self.tally.skip(why, core::mem::take(&mut transfer.notes.weight));
+    }
+
+    /// Takes those `pages` out of a `batch` whose move would be at the cost of a bystander or a device.
+    #[inline(never)]
+    fn spare_others(&mut self, pages: &[Marked], batch: &mut Batch, way: Way) {
+        let (leaves, mut marked) = (matches!(way, Way::Demote(_)), pages.iter());
+        let mut bystanders = Bystanders::new(self.processes);
+        for transfer in batch.iter_mut() {
+            let page = marked.find(|page| page.pfn == transfer.first());
+            let Some((page, source)) = page.zip(transfer.source()) else { break };
+            // We see only the targets' use of a page, so one that others map stays in DRAM.
+            let (targets, known) = (leaves.then_some(self.processes), page.process != Site::CACHE);
+            let seen = !source.is_used_unseen(targets, known.into());
+            match seen.then(|| bystanders.allow(source, page.tenant, leaves)).flatten() {
+                Some(nodes) => transfer.notes.nodes = transfer.notes.nodes.and(nodes),
+                None => self.give_up(transfer, Skip::Shared),
+            }
+        }
     }
 
     /// Frees those `pages` of a `batch` that need not be kept, and takes them out of it.
@@ -172,17 +197,14 @@ impl<'a> RoundMover<'a> {
         for page in pages.iter().filter(|page| page.process == Site::CACHE) {
             add(page, self.take_cached(page, way));
         }
-        // We see only the targets' use of a page, so one that others map stays in DRAM.
-        for transfer in batch.iter_mut().filter(|_| matches!(way, Way::Demote(_))) {
-            if transfer.source().is_some_and(|source| source.is_shared_beyond(self.processes)) {
-                transfer.give_up();
-                tally.skip(Skip::Shared, core::mem::take(&mut transfer.notes.weight));
-            }
-        }
+        self.tally.add(&tally);
+        self.spare_others(pages, &mut batch, way);
         if let Way::Demote(_) = way {
             self.drop_disposable(pages, &mut batch);
         }
-        self.tally.add(&tally);
+        let has_nowhere =
+            |it: &&mut Transfer<Notes>| it.source().is_some() && it.notes.nodes.is_empty();
+        batch.iter_mut().filter(has_nowhere).for_each(|it| self.give_up(it, Skip::Policy));
         Ok(batch)
     }
 

@@ -13,7 +13,7 @@ use crate::migrate::engine::Engine;
 use crate::state::Memos;
 use crate::sys::dma::Flight;
 use crate::sys::migrate::{self, Stage, Transfer};
-use crate::sys::space::Patience;
+use crate::sys::patience::Patience;
 use crate::sys::switch::{switch, Scratch, SWITCH_PAGES};
 use crate::sys::system::GFP_OPTIONAL;
 use crate::sys::{node, system, table};

@@ -126,6 +126,7 @@ impl<'a> Placer<'a> {
             (if self.planned { node::drain_local } else { node::drain })(node);
             capacity = node::capacity(node);
         }
+        capacity.cache *= u64::from(self.settings.on(Knob::CacheMakesWay));
         *spare = match channel {
             // Others may have taken the room since the plan was made.
             Channel::Fast if promised => node::free_above_low(node),

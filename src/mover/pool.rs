@@ -24,6 +24,20 @@ const MOST_HUNG: usize = 2 * MOST_CHANNELS;
 
 pub(super) type Channels = [Option<Arc<DmaChannel>>; MOST_CHANNELS];
 
+/// Whether DMA is in use.
+#[derive(Clone, Copy)]
+pub(crate) enum DmaStatus {
+    Off,
+    NoChannel,
+    Failed,
+    Ready,
+}
+
+impl DmaStatus {
+    /// As `state/dma` spells them.
+    pub(crate) const WORDS: [&'static str; 4] = ["off", "no_channel", "failed", "ready"];
+}
+
 struct Held {
     channels: Channels,
     hung: [Option<KBox<Flight>>; MOST_HUNG],
@@ -143,14 +157,13 @@ impl DmaPool {
         held.hung.iter().flatten().any(|flight| flight.holds_any(frames))
     }
 
-    /// The word in `state/dma`.
-    pub(crate) fn status(&self, settings: &Settings) -> &'static str {
+    pub(crate) fn status(&self, settings: &Settings) -> DmaStatus {
         let held = self.held.lock();
         match held.count() {
-            _ if !settings.on(Knob::DmaChannels) => "off",
-            0 => "no_channel",
-            _ if held.usable().iter().all(Option::is_none) => "failed",
-            _ => "ready",
+            _ if !settings.on(Knob::DmaChannels) => DmaStatus::Off,
+            0 => DmaStatus::NoChannel,
+            _ if held.usable().iter().all(Option::is_none) => DmaStatus::Failed,
+            _ => DmaStatus::Ready,
         }
     }
 }

@@ -154,7 +154,7 @@ impl<'a> FolioRef<'a> {
             pages: self.pages(),
             node: self.node(),
             kind: self.kind(),
-            aliased: self.mappings() > 1,
+            aliases: (self.mappings().max(0) as u32).saturating_sub(self.pages()),
             pinned: self.is_pinned(),
         }
     }
@@ -231,6 +231,14 @@ pub(crate) fn looks_loose(pfn: Pfn) -> bool {
             && !page.has(c::C_FLAG_UNEVICTABLE)
             && page.counter(c::C_PAGE_MAPCOUNT) == -1
     })
+}
+
+/// Whether `pfn`, which may be any number, was the start of an anonymous folio a moment ago.
+pub(crate) fn looks_anon(pfn: Pfn) -> bool {
+    let rcu = Rcu::lock();
+    // SAFETY: `rcu` keeps the descriptor. Nothing keeps the folio, but only a word of that is read.
+    hotplug::descriptor(&rcu, pfn)
+        .is_some_and(|page| unsafe { FolioRef::new(page.as_ptr().cast()) }.is_anon())
 }
 
 /// A folio that others use too.

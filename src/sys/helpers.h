@@ -369,6 +369,7 @@ FORWARD(u64, turn_ns,
 	task_sched_runtime(current) - current->se.prev_sum_exec_runtime, void)
 FORWARD(void, sleep_us, usleep_range(us, us + us / 4), unsigned long us)
 FORWARD(bool, is_admin, capable(CAP_SYS_ADMIN), void)
+FORWARD(bool, is_admin_quietly, ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN), void)
 
 /* Workers */
 FORWARD(struct kthread_worker *, worker_create, kthread_create_worker(0, "kmemosd/%d", node), int node)

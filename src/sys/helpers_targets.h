@@ -10,6 +10,9 @@ FORWARD(u64, task_charged_ns, READ_ONCE(task->se.sum_exec_runtime), struct task_
 FORWARD(u64, task_exited_ns, READ_ONCE(task->signal->sum_sched_runtime), struct task_struct *task)
 FORWARD(bool, task_is_running, task_is_running(task), struct task_struct *task)
 FORWARD(u64, task_born_ns, task->start_time, struct task_struct *task)
+FORWARD(void *, task_memcg, task_css(task, memory_cgrp_id), struct task_struct *task)
+FORWARD(bool, in_task, in_task(), void)
+FORWARD(bool, in_reclaim, current->flags & PF_MEMALLOC, void)
 FORWARD(unsigned long *, current_marks, &current->signal->memos_epoch, void)
 CONSTANT(size_t, OWNER_OFFSET,
 	 offsetof(struct signal_struct, memos_owner) - offsetof(struct signal_struct, memos_epoch));

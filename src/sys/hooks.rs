@@ -64,6 +64,10 @@ pub(crate) trait Hooks: Send + Sync {
     fn used(&self, pages: (Pfn, Range<usize>), access: Access, how: Use);
     /// The calling task got a user folio from another node than the one that it preferred.
     fn overflowed(&self, first: Pfn, order: u32);
+    /// The nodes that the calling task, which is rationed, is to have a folio from; or none for any.
+    fn rationed_to(&self, order: u32) -> NodeSet;
+    /// It has got one.
+    fn allocated(&self, first: Pfn, order: u32);
     /// A folio for the calling thread; `None` leaves it to the page allocator, and an error fails it.
     fn allocate(&self, fault: &Fault) -> Result<Option<Frame>>;
     /// Drops every counter on `pmu`, which is about to be freed.
@@ -107,6 +111,8 @@ impl<T: Hooks> Registration<T> {
             folio_exposed: Some(Self::exposed),
             folio_used: Some(Self::used),
             overflowed: Some(Self::overflowed),
+            rationed_to: Some(Self::rationed_to),
+            allocated: Some(Self::allocated),
             alloc_bound: Some(Self::allocate),
             pmu_removed: Some(Self::pmu_removed),
         };
@@ -206,6 +212,22 @@ impl<T: Hooks> Registration<T> {
     unsafe extern "C" fn overflowed(pfn: usize, order: c_uint) {
         // SAFETY: This is a hook.
         unsafe { Self::registered() }.overflowed(Pfn(pfn), order);
+    }
+
+    /// # Safety
+    ///
+    /// Only for the kernel, through `memos_ops`, to call.
+    unsafe extern "C" fn rationed_to(order: c_uint, nodes: *mut usize) {
+        // SAFETY: This is a hook, and the kernel passes a word to write.
+        unsafe { nodes.write(Self::registered().rationed_to(order).0 as usize) };
+    }
+
+    /// # Safety
+    ///
+    /// Only for the kernel, through `memos_ops`, to call.
+    unsafe extern "C" fn allocated(pfn: usize, order: c_uint) {
+        // SAFETY: This is a hook.
+        unsafe { Self::registered() }.allocated(Pfn(pfn), order);
     }
 
     /// # Safety

@@ -4,7 +4,8 @@
 
 use super::c;
 use super::folio::{self, Held};
-use super::space::{Patience, Space, Walk};
+use super::patience::Patience;
+use super::space::{Space, Walk};
 use super::task::Confinement;
 use crate::sysmon::memory::{Entry, Kind};
 use crate::units::Pfn;

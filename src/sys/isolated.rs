@@ -3,10 +3,12 @@
 //! Folios that were taken off their list, to be moved.
 
 use super::c;
+use super::charge::Charge;
 use super::exposure::Watch;
 use super::folio::FolioRef;
 use super::space::Space;
 use crate::sysmon::memory::Kind;
+use crate::units::PAGE_SIZE;
 use core::mem::ManuallyDrop;
 use kernel::ffi::c_void;
 
@@ -63,6 +65,15 @@ impl Isolated {
         self.folio().is_pinned()
     }
 
+    pub(crate) fn pages(&self) -> u32 {
+        self.folio().pages()
+    }
+
+    /// Who pays for it, if it is a part of a file.
+    pub(crate) fn cache_charge(&self) -> Option<Charge> {
+        matches!(self.folio().kind(), Kind::File | Kind::Shmem).then(|| Charge::of(self.folio()))
+    }
+
     /// Whether `MADV_FREE` has given it up. Reclaim finds out whether it was written since.
     pub(crate) fn is_given_up(&self) -> bool {
         let folio = self.folio();
@@ -92,31 +103,39 @@ impl Isolated {
         }
     }
 
-    /// Whether a mapping that may hold the folio is in a space that is not among the sorted `spaces`.
+    /// Whether a mapping that may hold the folio is one that a device uses, or is in a space that is not
+    /// among the sorted `spaces`, if those are given. The caller has looked at so many `known` mappings.
     /// When in doubt, says yes. May sleep.
-    pub(crate) fn is_shared_beyond<T: AsRef<Space>>(&self, spaces: &[T]) -> bool {
-        type Search<'a, T> = (&'a [T], bool);
+    pub(crate) fn is_used_unseen<T: AsRef<Space>>(&self, spaces: Option<&[T]>, known: i32) -> bool {
+        type Search<'a, T> = (Option<&'a [T]>, bool);
 
         /// # Safety
         ///
         /// Only for `rmap_walk()` to call.
         unsafe extern "C" fn visit<T: AsRef<Space>>(
-            _: *mut c::folio,
+            folio: *mut c::folio,
             vma: *mut c::vm_area_struct,
-            _: usize,
+            address: usize,
             arg: *mut c_void,
         ) -> bool {
             // SAFETY: `arg` is the search below, and the rmap lock keeps the area alive.
             let ((spaces, found), mm) =
                 unsafe { (&mut *arg.cast::<Search<'_, T>>(), c::c_vma_mm(vma)) };
-            *found =
-                spaces.binary_search_by_key(&(mm as usize), |space| space.as_ref().id()).is_err();
+            // SAFETY: The area keeps its space's structure, and the walk's caller the folio.
+            let lent = unsafe {
+                let end = address + FolioRef::new(folio).pages() as usize * PAGE_SIZE;
+                c::c_mm_has_notifiers(mm) != 0 && c::memos_device_maps(mm, address, end)
+            };
+            let is_stranger = |spaces: &[T]| {
+                spaces.binary_search_by_key(&(mm as usize), |it| it.as_ref().id()).is_err()
+            };
+            *found = lent || spaces.is_some_and(is_stranger);
             !*found
         }
 
         // Processes that share a table of hugetlb entries count as one mapping.
         let folio = self.folio();
-        if folio.mappings() <= 1 && (folio.is_anon() || !folio.is_hugetlb()) {
+        if folio.mappings() <= known && (folio.is_anon() || !folio.is_hugetlb()) {
             return false;
         }
         let mut search: Search<'_, T> = (spaces, false);

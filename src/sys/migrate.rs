@@ -6,7 +6,7 @@ use super::exposure::Watch;
 use super::folio::{FolioRef, Frame};
 use super::isolated::Isolated;
 use super::node::{self, Gfp};
-use super::space::Patience;
+use super::patience::Patience;
 use super::{c, system};
 use crate::units::{Node, Pfn};
 use core::ptr::{addr_of_mut, null_mut, NonNull};

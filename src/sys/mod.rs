@@ -5,6 +5,7 @@
 pub(crate) mod buddy;
 pub(crate) mod cache;
 pub(crate) mod cgroup;
+pub(crate) mod charge;
 pub(crate) mod device;
 pub(crate) mod dma;
 pub(crate) mod dma_channel;
@@ -18,6 +19,7 @@ pub(crate) mod isolated;
 pub(crate) mod kthread;
 pub(crate) mod migrate;
 pub(crate) mod node;
+pub(crate) mod patience;
 pub(crate) mod perf;
 pub(crate) mod shadow;
 pub(crate) mod socket;
@@ -48,4 +50,4 @@ mod c {
     include!(env!("MEMOS_BINDINGS"));
 }
 
-kernel::static_assert!(c::MEMOS_HOOKS_VERSION == 5);
+kernel::static_assert!(c::MEMOS_HOOKS_VERSION == 6);

@@ -2,52 +2,36 @@
 
 //! Address spaces, and a hold of their `mmap_lock`.
 
+use super::c;
+use super::patience::{Patience, Waits};
 use super::task::{policy_nodes, Confinement, Task};
-use super::{c, system};
-use crate::units::{NodeSet, Pfn, PAGE_SIZE};
+use crate::units::{NodeSet, Pfn, PAGE_SIZE, REGION_SIZE};
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kernel::prelude::*;
 
 /// Beyond every user address, and far from overflowing.
 pub(crate) const ADDRESS_LIMIT: usize = 1 << 56;
-/// The loop gives up on a lock after so many tries, so that one stuck process cannot stop it.
-const LOCK_TRIES: usize = 200;
 
 /// An address space, which may have been torn down.
 ///
 /// # Invariants
 ///
 /// Owns a reference from `mmgrab()`.
-pub(crate) struct Space(NonNull<c::mm_struct>);
+pub(crate) struct Space {
+    mm: NonNull<c::mm_struct>,
+    /// What bounds the brief waits for its locks.
+    pub(super) waits: Option<&'static Waits>,
+    /// The areas and the GiB of addresses that walks by this reference have gone through.
+    pub(super) steps: AtomicU64,
+}
 
 // SAFETY: The reference may be used and dropped on any thread.
 unsafe impl Send for Space {}
 // SAFETY: Every method takes the locks that it needs.
 unsafe impl Sync for Space {}
-
-/// What to do when `mmap_lock` is taken.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Patience {
-    /// Try for a moment, then fail with EBUSY; and never wait for a page.
-    Brief,
-    /// Wait, unless killed.
-    Full,
-}
-
-impl Patience {
-    /// Takes a lock by `try_lock` or by `wait`.
-    pub(super) fn acquire(self, try_lock: impl Fn() -> bool, wait: impl Fn() -> Result) -> Result {
-        match self {
-            Self::Brief => (0..LOCK_TRIES)
-                .any(|_| try_lock() || (system::sleep_us(100), false).1)
-                .then_some(())
-                .ok_or(EBUSY),
-            Self::Full => wait(),
-        }
-    }
-}
 
 /// A mapping.
 pub(crate) struct Area {
@@ -58,22 +42,26 @@ pub(crate) struct Area {
 
 impl Space {
     /// The address space of a user task that has not exited.
-    pub(crate) fn of(task: &Task) -> Option<Self> {
+    pub(crate) fn of(task: &Task, waits: Option<&'static Waits>) -> Option<Self> {
         // SAFETY: The task is referenced, and gives up its space only under its lock.
         task.get().locked(|| unsafe {
             let mm = NonNull::new(c::c_task_mm(task.raw()))?;
             c::c_mmgrab(mm.as_ptr());
-            Some(Self(mm))
+            Some(Self { mm, waits, steps: AtomicU64::new(0) })
         })
     }
 
     pub(super) fn raw(&self) -> *mut c::mm_struct {
-        self.0.as_ptr()
+        self.mm.as_ptr()
     }
 
     /// The same for all references to one space, and for no other.
     pub(crate) fn id(&self) -> usize {
         self.raw() as usize
+    }
+
+    pub(crate) fn steps(&self) -> u64 {
+        self.steps.load(Relaxed)
     }
 
     /// The frame of its top page table.
@@ -118,7 +106,7 @@ impl Clone for Space {
     fn clone(&self) -> Self {
         // SAFETY: The structure is alive by the invariant.
         unsafe { c::c_mmgrab(self.raw()) };
-        Self(self.0)
+        Self { steps: AtomicU64::new(0), ..*self }
     }
 }
 
@@ -166,6 +154,7 @@ impl<'a> Walk<'a> {
             return Err(ESRCH);
         }
         patience.acquire(
+            space.waits,
             // SAFETY: The structure is alive.
             || unsafe { c::c_mmap_trylock(mm) },
             // SAFETY: The structure is alive.
@@ -279,6 +268,12 @@ impl<'a> Walk<'a> {
         (start <= range.start && range.end <= end).then_some(nodes)
     }
 
+    fn device_maps(&self, range: &Range<usize>) -> bool {
+        // SAFETY: The structure is alive, and keeps its notifiers' lists once it has them.
+        self.has_secondary_mmu
+            && unsafe { c::memos_device_maps(self.space.raw(), range.start, range.end) }
+    }
+
     #[inline(never)]
     fn look_up_allowed(&self, address: usize) -> NodeSet {
         // Else the entry is in an area that is being unmapped.
@@ -291,10 +286,18 @@ impl<'a> Walk<'a> {
             c::c_policy_put(policy);
             (nodes, c::c_vma_policy_varies(vma))
         };
-        let nodes = self.confinement.cpuset.and(policy.unwrap_or(self.confinement.policy));
+        let nodes = self.confinement.under(policy);
+        // We cannot see a device's use, and a move would have to wait for it to stop. All of its region
+        // stays, since one folio may fill that.
+        let first = address & !(REGION_SIZE - 1);
+        let range = match self.device_maps(&area.range) {
+            true => area.range.start.max(first)..area.range.end.min(first + REGION_SIZE),
+            false => area.range,
+        };
+        let nodes = if self.device_maps(&range) { NodeSet::default() } else { nodes };
         // Another process can give each page of shared memory a policy of its own.
         if !varies {
-            self.allowed.set((area.range.start, area.range.end, nodes));
+            self.allowed.set((range.start, range.end, nodes));
         }
         nodes
     }

@@ -106,6 +106,12 @@ pub(crate) fn is_admin() -> bool {
     unsafe { c::c_is_admin() }
 }
 
+/// The same, where a refusal is nothing that an audit should hear of.
+pub(crate) fn is_admin_quietly() -> bool {
+    // SAFETY: Reads the current task's credentials.
+    unsafe { c::c_is_admin_quietly() }
+}
+
 /// Whether the log's rate limit allows another line.
 pub(crate) fn may_log() -> bool {
     // SAFETY: The limit's state is static, and has its own lock.

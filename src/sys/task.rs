@@ -3,6 +3,7 @@
 //! Tasks, and the marks that the patch lets us leave in them.
 
 use super::c;
+use super::charge::Payer;
 use crate::units::{Node, NodeSet, TenantId};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
@@ -19,22 +20,62 @@ fn epoch() -> usize {
 struct Marks {
     /// The epoch, in a pid target.
     target: AtomicUsize,
-    /// The epoch and a tenant, in a process that the last scan found to be a target for another reason.
+    /// The epoch and an [`Owner`], as the last scan found it.
     owner: AtomicUsize,
 }
 
 kernel::static_assert!(c::C_OWNER_OFFSET == core::mem::size_of::<usize>());
 
+/// Whose a process is. [`TenantId::NOBODY`] says that it has left, and that its pages are yet to be forgotten.
+#[derive(Clone, Copy)]
+pub(crate) struct Owner {
+    pub(crate) tenant: TenantId,
+    /// Whether it is under a ceiling, so that the kernel is to tell of its allocations.
+    pub(crate) rationed: bool,
+}
+
+impl Owner {
+    const TENANT_SHIFT: u32 = 8;
+    const EPOCH_SHIFT: u32 = 16;
+
+    #[inline]
+    fn of(marks: &Marks) -> Option<Self> {
+        let word = marks.owner.load(Relaxed);
+        (word >> Self::EPOCH_SHIFT == epoch()).then_some(Self {
+            tenant: TenantId((word >> Self::TENANT_SHIFT) as u8),
+            rationed: word & c::MEMOS_RATIONED as usize != 0,
+        })
+    }
+
+    fn word(self) -> usize {
+        let flags = if self.rationed { c::MEMOS_RATIONED as usize } else { 0 };
+        epoch() << Self::EPOCH_SHIFT | self.tenant.index() << Self::TENANT_SHIFT | flags
+    }
+}
+
+#[inline]
+fn current_owner() -> Option<Owner> {
+    // SAFETY: The words last as long as the current task, and the kernel only reads them.
+    Owner::of(unsafe { &*c::c_current_marks().cast::<Marks>() })
+}
+
 /// The tenant of the calling task, if it is a target. For any context.
 #[inline]
 pub(crate) fn current_tenant() -> Option<TenantId> {
-    // SAFETY: The words last as long as the current task, and the kernel only reads them.
-    let (marks, epoch) = (unsafe { &*c::c_current_marks().cast::<Marks>() }, epoch());
-    let owner = marks.owner.load(Relaxed);
-    if owner >> u8::BITS == epoch {
-        return Some(TenantId(owner as u8));
-    }
-    (marks.target.load(Relaxed) == epoch).then_some(TenantId::PIDS)
+    current_owner().map(|owner| owner.tenant).filter(|tenant| *tenant != TenantId::NOBODY)
+}
+
+/// The same if it is under a ceiling, and not merely what an interrupt has come upon.
+#[inline]
+pub(crate) fn rationed_tenant() -> Option<TenantId> {
+    // SAFETY: Reads this CPU's preemption count.
+    current_owner().filter(|owner| owner.rationed && unsafe { c::c_in_task() }).map(|it| it.tenant)
+}
+
+/// Whether the calling task reclaims or compacts, and so frees what is not its own.
+pub(crate) fn is_reclaiming() -> bool {
+    // SAFETY: Reads the current task's flags.
+    unsafe { c::c_in_reclaim() }
 }
 
 /// An RCU read-side section, in which nothing may sleep.
@@ -81,14 +122,26 @@ impl Drop for Rcu {
 pub(crate) struct Confinement {
     pub(crate) cpuset: NodeSet,
     pub(crate) policy: NodeSet,
+    /// The nodes that no memory policy can forbid.
+    pub(crate) despite_policy: NodeSet,
 }
 
 impl Confinement {
-    pub(crate) const NONE: Self = Self { cpuset: NodeSet::ALL, policy: NodeSet::ALL };
+    pub(crate) const NONE: Self =
+        Self { cpuset: NodeSet::ALL, policy: NodeSet::ALL, despite_policy: NodeSet(0) };
 
     /// What both allow.
     pub(crate) fn and(self, other: Self) -> Self {
-        Self { cpuset: self.cpuset.and(other.cpuset), policy: self.policy.and(other.policy) }
+        Self {
+            cpuset: self.cpuset.and(other.cpuset),
+            policy: self.policy.and(other.policy),
+            ..self
+        }
+    }
+
+    /// Where a page may be whose area has this `policy`.
+    pub(crate) fn under(self, policy: Option<NodeSet>) -> NodeSet {
+        self.cpuset.and(policy.unwrap_or(self.policy).or(self.despite_policy))
     }
 }
 
@@ -219,7 +272,14 @@ impl<'a> TaskRef<'a> {
         Confinement {
             cpuset: NodeSet(self.call(c::c_task_cpuset_nodes)),
             policy: policy.flatten().unwrap_or(NodeSet::ALL),
+            ..Confinement::NONE
         }
+    }
+
+    /// The memory cgroup that it is in.
+    pub(crate) fn payer(self, _rcu: &Rcu) -> Payer {
+        // SAFETY: The task is not freed, and RCU keeps its set of cgroups.
+        Payer(unsafe { c::c_task_memcg(self.raw()) } as usize)
     }
 
     /// Runs `body`, which may not sleep, under the task's lock.
@@ -267,9 +327,12 @@ impl<'a> TaskRef<'a> {
         self.marks().target.store(if marked { epoch() } else { 0 }, Relaxed);
     }
 
-    /// Sets what [`current_tenant`] tells in its process, unless that is left to the mark.
-    pub(crate) fn set_owner(self, tenant: Option<TenantId>) {
-        let word = tenant.map_or(0, |tenant| epoch() << u8::BITS | tenant.index());
+    pub(crate) fn owner(self) -> Option<Owner> {
+        Owner::of(self.marks())
+    }
+
+    pub(crate) fn set_owner(self, owner: Option<Owner>) {
+        let word = owner.map_or(0, Owner::word);
         // A store that changes nothing would still take the line from the process's CPUs.
         if self.marks().owner.load(Relaxed) != word {
             self.marks().owner.store(word, Relaxed);

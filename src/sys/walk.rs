@@ -2,7 +2,8 @@
 
 //! The walk over an address space's page tables.
 
-use super::space::{Patience, Space, Walk, ADDRESS_LIMIT};
+use super::patience::Patience;
+use super::space::{Space, Walk, ADDRESS_LIMIT};
 use super::table::{Region, Table};
 use super::task::Confinement;
 use super::{c, system};
@@ -10,6 +11,7 @@ use crate::sysmon::memory::Region as _;
 use crate::units::{REGION_SIZE, TABLE_PAGES};
 use core::cell::Cell;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 use kernel::prelude::*;
 
 /// The bytes that one table of PMDs maps.
@@ -69,7 +71,7 @@ impl<'a> SharedTables<'a> {
                 c::c_file_maps_lock(file);
                 Ok(())
             };
-            walk.patience.acquire(|| c::c_file_maps_trylock(file) != 0, wait)?;
+            walk.patience.acquire(walk.space.waits, || c::c_file_maps_trylock(file) != 0, wait)?;
             Ok(Some(Self(file, walk)))
         }
     }
@@ -110,6 +112,8 @@ impl Walk<'_> {
         while let Some((vma, area)) = (next < range.end).then(|| self.area_from(next)).flatten() {
             next = next.max(if area.ordinary { area.range.start } else { area.range.end });
             let end = area.range.end.min(range.end);
+            let directories = end.saturating_sub(next) / DIRECTORY_SIZE;
+            self.space.steps.fetch_add(1 + directories as u64, Relaxed);
             while next < end {
                 // SAFETY: It is this walk's area.
                 let shared = unsafe { SharedTables::hold(self, vma) }?;

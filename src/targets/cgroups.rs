@@ -3,7 +3,7 @@
 //! The cgroup targets and their limits. They are kept as paths, so a service that restarts stays managed.
 
 use super::spelling::{self, Namespace};
-use crate::abi::tenant::{self, Claim, Declared, Tenant};
+use crate::abi::tenant::{self, Claim, Declared, Tenant, NO_CEILING};
 use crate::refuse;
 use crate::sys::cgroup::Cgroup;
 use crate::sys::task::{Rcu, TaskRef};
@@ -44,6 +44,10 @@ impl Cgroups {
 
     pub(super) fn effective(&self, id: TenantId) -> Tenant {
         self.table.get(id.index()).copied().unwrap_or_default()
+    }
+
+    pub(super) fn is_under_ceiling(&self, id: TenantId) -> bool {
+        tenant::lineage(&self.table, id).any(|(_, limits)| limits.ceiling_pages != NO_CEILING)
     }
 
     /// The effective limits if the targets were as `change` makes them.

@@ -15,15 +15,17 @@ mod watches;
 pub(crate) use process::Process;
 
 use crate::abi::tenant::Tenant;
+use crate::migrate::limits::Standing;
 use crate::refuse;
 use crate::sort::sort_by_key;
 use crate::sys::device::FileId;
+use crate::sys::patience::Waits;
 use crate::sys::system::GFP_OPTIONAL;
-use crate::sys::task::{Rcu, TaskRef};
+use crate::sys::task::{Owner, Rcu, TaskRef};
 use crate::units::TenantId;
 use cgroups::Cgroups;
 use core::fmt;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use homes::Homes;
 use kernel::init::init_array_from_fn;
 use kernel::prelude::*;
@@ -33,43 +35,33 @@ use spelling::Namespace;
 use usage::Usage;
 use watches::Watches;
 
-pub(crate) fn add_pid(pid: i32) -> Result {
-    with_thread(pid, |_, thread| thread.set_marked(true))
-}
-
-pub(crate) fn remove_pid(pid: i32) -> Result {
-    let was_marked =
-        with_thread(pid, |_, thread| (thread.is_marked(), thread.set_marked(false)).0)?;
-    was_marked.then_some(()).ok_or_else(|| refuse!(ESRCH, "process {pid} is not a pid target"))
-}
+/// By tenant, with those who have left last.
+static WAITS: [Waits; TenantId::COUNT + 1] = [const { Waits::new() }; TenantId::COUNT + 1];
 
 /// What makes a process a target, besides its mark.
 struct Rules {
     cgroups: Cgroups,
     watches: Watches,
+    /// Whether a process has come under a ceiling.
+    has_newcomers: bool,
 }
 
 impl Rules {
-    /// Also leaves the answer in the process, for `current_tenant`.
-    fn tenant_of(&self, thread: TaskRef<'_>, rcu: &Rcu) -> Option<TenantId> {
-        let owner = self.cgroups.holder(thread, rcu);
-        let owner = owner.or_else(|| self.watches.covers(thread).then_some(TenantId::PIDS));
-        thread.set_owner(owner);
-        owner.or_else(|| thread.is_marked().then_some(TenantId::PIDS))
+    /// Also leaves the answer in the process, for the hooks. One that has left is nobody's.
+    fn tenant_of(&mut self, thread: TaskRef<'_>, rcu: &Rcu) -> Option<TenantId> {
+        let (before, is_pid_target) =
+            (thread.owner(), thread.is_marked() || self.watches.covers(thread));
+        let tenant = self.cgroups.holder(thread, rcu).or(is_pid_target.then_some(TenantId::PIDS));
+        let tenant = tenant.or(before.map(|_| TenantId::NOBODY))?;
+        let rationed = self.cgroups.is_under_ceiling(tenant);
+        self.has_newcomers |= rationed && before.map(|owner| owner.tenant) != Some(tenant);
+        thread.set_owner(Some(Owner { tenant, rationed }));
+        Some(tenant)
     }
+}
 
-    fn scan(&mut self, mut visit: impl FnMut(&Rcu, TaskRef<'_>, Option<TenantId>)) {
-        self.cgroups.refresh();
-        let rcu = Rcu::lock();
-        for thread in rcu.processes().filter_map(|leader| leader.live_thread(&rcu)) {
-            visit(&rcu, thread, self.tenant_of(thread, &rcu));
-        }
-    }
-
-    /// Makes a change known to every process.
-    fn publish(&mut self) {
-        self.scan(|_, _, _| ());
-    }
+fn is_target(tenant: Option<TenantId>) -> bool {
+    tenant.is_some_and(|tenant| tenant != TenantId::NOBODY)
 }
 
 /// Lock `homes` before `rules`.
@@ -80,15 +72,61 @@ pub(crate) struct Targets {
     #[pin]
     rules: Mutex<Rules>,
     usages: [Usage; TenantId::COUNT],
+    /// Whether the last scan found a target.
+    any: AtomicBool,
 }
 
 impl Targets {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             homes <- new_mutex!(Homes::new()),
-            rules <- new_mutex!(Rules { cgroups: Cgroups::new(), watches: Watches::new() }),
+            rules <- new_mutex!(Rules { cgroups: Cgroups::new(), watches: Watches::new(), has_newcomers: false }),
+            any: AtomicBool::new(false),
             usages <- init_array_from_fn::<_, { TenantId::COUNT }, _, core::convert::Infallible>(|_| Usage::default()),
         })
+    }
+
+    /// Calls `visit`, which may not sleep, with a living thread of each process.
+    fn scan_by(
+        &self,
+        rules: &mut Rules,
+        mut visit: impl FnMut(&Rcu, TaskRef<'_>, Option<TenantId>),
+    ) {
+        rules.cgroups.refresh();
+        let (rcu, mut any) = (Rcu::lock(), false);
+        for thread in rcu.processes().filter_map(|leader| leader.live_thread(&rcu)) {
+            let tenant = rules.tenant_of(thread, &rcu);
+            any |= is_target(tenant);
+            visit(&rcu, thread, tenant);
+        }
+        self.any.store(any, Relaxed);
+    }
+
+    /// Makes a change known to every process.
+    pub(crate) fn publish(&self) {
+        self.scan(|_, _, _| ());
+    }
+
+    /// Whether there was a target at the last look. For any context.
+    pub(crate) fn any(&self) -> bool {
+        self.any.load(Relaxed)
+    }
+
+    /// Whether a process has come under a ceiling since the last call.
+    pub(crate) fn take_newcomers(&self) -> bool {
+        core::mem::take(&mut self.rules.lock().has_newcomers)
+    }
+
+    pub(crate) fn add_pid(&self, pid: i32) -> Result {
+        with_thread(pid, |_, thread| thread.set_marked(true)).map(|()| self.publish())
+    }
+
+    pub(crate) fn remove_pid(&self, pid: i32) -> Result {
+        if !with_thread(pid, |_, thread| (thread.is_marked(), thread.set_marked(false)).0)? {
+            return Err(refuse!(ESRCH, "process {pid} is not a pid target"));
+        }
+        self.publish();
+        Ok(())
     }
 
     pub(crate) fn add_cgroup(&self, path: &str) -> Result {
@@ -97,7 +135,8 @@ impl Targets {
         if let Some(usage) = new.and_then(|id| self.usages.get(id.index())) {
             usage.reset();
         }
-        rules.publish();
+        drop(rules);
+        self.publish();
         Ok(())
     }
 
@@ -109,13 +148,16 @@ impl Targets {
         if let Some((parent, totals)) = parent.zip(counts) {
             self.usages.get(parent.index()).inspect(|usage| usage.add(totals));
         }
-        rules.publish();
+        drop(rules);
+        self.publish();
         Ok(())
     }
 
     /// See [`Cgroups::limit`].
     pub(crate) fn limit_cgroup(&self, line: &str, dram_pages: u64) -> Result {
-        self.rules.lock().cgroups.limit(line, dram_pages)
+        self.rules.lock().cgroups.limit(line, dram_pages)?;
+        self.publish();
+        Ok(())
     }
 
     pub(crate) fn has_cgroups(&self) -> bool {
@@ -136,14 +178,15 @@ impl Targets {
     /// Makes the process that has a thread `pid` a target until [`Targets::end_watches`].
     pub(crate) fn watch(&self, file: FileId, pid: i32) -> Result {
         let thread = with_thread(pid, |_, thread| thread.to_owned())?;
-        let mut rules = self.rules.lock();
-        rules.watches.add(file, thread).map(|()| rules.publish())
+        self.rules.lock().watches.add(file, thread)?;
+        self.publish();
+        Ok(())
     }
 
     /// Says whether the file had any.
     pub(crate) fn end_watches(&self, file: FileId) -> bool {
-        let mut rules = self.rules.lock();
-        rules.watches.end(file).then(|| rules.publish()).is_some()
+        let had_any = self.rules.lock().watches.end(file);
+        had_any.then(|| self.publish()).is_some()
     }
 
     /// Fills `out`, by [`TenantId`], with the effective limits. May sleep.
@@ -157,6 +200,11 @@ impl Targets {
     /// Notes where the last pass found the tenant's own pages, without those of the tenants nested in it.
     pub(crate) fn report(&self, id: TenantId, fast_pages: u64, slow_pages: u64) {
         self.usages.get(id.index()).inspect(|usage| usage.report(fast_pages, slow_pages));
+    }
+
+    /// Notes how its limits stand.
+    pub(crate) fn report_limits(&self, id: TenantId, standing: Standing) {
+        self.usages.get(id.index()).inspect(|usage| usage.report_limits(standing));
     }
 
     /// Adds to the pages of the tenant's own that have moved.
@@ -174,10 +222,11 @@ impl Targets {
 
     /// Calls `visit`, which may not sleep, with a living thread of each process and whether it is a target.
     pub(crate) fn scan(&self, mut visit: impl FnMut(&Rcu, TaskRef<'_>, bool)) {
-        self.rules.lock().scan(|rcu, thread, tenant| visit(rcu, thread, tenant.is_some()));
+        self.scan_by(&mut self.rules.lock(), |rcu, thread, id| visit(rcu, thread, is_target(id)));
     }
 
-    /// What `describe`, which may not sleep, makes of each target. May sleep.
+    /// What `describe`, which may not sleep, makes of each target, and of each process that has
+    /// left and is nobody's. May sleep.
     pub(crate) fn gather<T>(
         &self,
         mut describe: impl FnMut(&Rcu, TaskRef<'_>, TenantId) -> T,
@@ -185,7 +234,7 @@ impl Targets {
         let mut room = 32;
         loop {
             let (mut all, mut found) = (KVVec::with_capacity(room, GFP_OPTIONAL)?, 0);
-            self.rules.lock().scan(|rcu, thread, tenant| {
+            self.scan_by(&mut self.rules.lock(), |rcu, thread, tenant| {
                 found += usize::from(tenant.is_some());
                 if let Some(tenant) = tenant.filter(|_| found <= room) {
                     // It fits, so this cannot fail.
@@ -206,12 +255,14 @@ impl Targets {
         let (thread, home, tenant) = with_thread(pid, |rcu, thread| {
             (thread.to_owned(), homes.of(thread, rcu), rules.tenant_of(thread, rcu))
         })?;
-        let process = Process::of(thread, home, tenant.unwrap_or_default());
+        let tenant = tenant.filter(|_| is_target(tenant));
+        let process = Process::of(thread, home, tenant.unwrap_or_default(), None);
         Ok((process.ok_or_else(|| refuse!(ESRCH, "process {pid} has exited"))?, tenant.is_some()))
     }
 
-    /// The target processes, one for each address space, sorted by `Space::id`. May sleep.
-    pub(crate) fn processes(&self) -> Result<KVVec<Process>> {
+    /// The target processes, one for each address space, sorted by `Space::id`. Those that have left are
+    /// given to `forget` until it succeeds. May sleep.
+    pub(crate) fn processes(&self, forget: impl Fn(&Process) -> bool) -> Result<KVVec<Process>> {
         let mut homes = self.homes.lock();
         let found =
             self.gather(|rcu, thread, id| (thread.to_owned(), homes.of(thread, rcu), id))?;
@@ -220,14 +271,21 @@ impl Targets {
         let mut all = KVVec::with_capacity(found.len(), GFP_OPTIONAL)?;
         found
             .into_iter()
-            .filter_map(|(thread, home, tenant)| Process::of(thread, home, tenant))
+            .filter_map(|(thread, home, tenant)| {
+                Process::of(thread, home, tenant, WAITS.get(tenant.index()))
+            })
             .try_for_each(|process| all.push(process, GFP_OPTIONAL))?;
-        sort_by_key(&mut all, |process| process.space.id());
+        sort_by_key(&mut all, |process| (process.space.id(), process.tenant == TenantId::NOBODY));
         let mut distinct: KVVec<Process> = KVVec::with_capacity(all.len(), GFP_OPTIONAL)?;
         for process in all {
             // A vfork child shares its parent's.
-            if distinct.last().map(|last| last.space.id()) != Some(process.space.id()) {
+            let is_known =
+                distinct.last().is_some_and(|last| last.space.id() == process.space.id());
+            if process.tenant != TenantId::NOBODY && !is_known {
                 distinct.push(process, GFP_OPTIONAL)?;
+            } else if process.tenant == TenantId::NOBODY && (is_known || forget(&process)) {
+                let (_rules, thread) = (self.rules.lock(), process.thread());
+                thread.set_owner(thread.owner().filter(|owner| owner.tenant != TenantId::NOBODY));
             }
         }
         Ok(distinct)

@@ -3,7 +3,9 @@
 //! One process: its address space, and where its threads let its pages be.
 
 use crate::refuse;
-use crate::sys::space::{Patience, Space};
+use crate::sys::charge::Payer;
+use crate::sys::patience::{Patience, Waits};
+use crate::sys::space::Space;
 use crate::sys::table::Region;
 use crate::sys::task::{Confinement, Rcu, Task, TaskRef};
 use crate::sysmon::memory;
@@ -19,18 +21,35 @@ pub(crate) struct Process {
     pub(crate) home: Home,
     /// The innermost cgroup target that holds it.
     pub(crate) tenant: TenantId,
+    /// The nodes that its memory policies cannot forbid, since it is at a ceiling.
+    pub(crate) despite_policy: NodeSet,
 }
 
 impl Process {
-    pub(super) fn of(thread: Task, home: Home, tenant: TenantId) -> Option<Self> {
-        Some(Self { space: Space::of(&thread)?, home, tenant, thread })
+    pub(super) fn of(
+        thread: Task,
+        home: Home,
+        tenant: TenantId,
+        waits: Option<&'static Waits>,
+    ) -> Option<Self> {
+        let (space, despite_policy) = (Space::of(&thread, waits)?, NodeSet::default());
+        Some(Self { space, home, tenant, thread, despite_policy })
+    }
+
+    pub(super) fn thread(&self) -> TaskRef<'_> {
+        self.thread.get()
+    }
+
+    pub(crate) fn payer(&self) -> Payer {
+        self.thread().payer(&Rcu::lock())
     }
 
     /// Nothing tells which thread a page is for, so it may go only where all of them allow.
     pub(crate) fn confinement(&self) -> Confinement {
         let rcu = Rcu::lock();
         let threads = self.thread.get().live_threads(&rcu);
-        threads.map(TaskRef::confinement).fold(Confinement::NONE, Confinement::and)
+        let none = Confinement { despite_policy: self.despite_policy, ..Confinement::NONE };
+        threads.map(TaskRef::confinement).fold(none, Confinement::and)
     }
 
     pub(crate) fn cpuset(&self) -> NodeSet {
@@ -80,9 +99,12 @@ impl memory::Process for Process {
         (self.space.users() == threads && !self.space.has_secondary_mmu()).then_some(sum_ns)
     }
 
+    fn steps(&self) -> u64 {
+        self.space.steps()
+    }
+
     fn allowed_nodes(&self) -> NodeSet {
-        let Confinement { cpuset, policy } = self.confinement();
-        cpuset.and(policy)
+        self.confinement().under(None)
     }
 }
 

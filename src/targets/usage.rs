@@ -4,7 +4,8 @@
 
 use super::cgroups::Cgroups;
 use super::spelling::Namespace;
-use crate::abi::tenant::{Tenant, NO_CEILING};
+use crate::abi::tenant::{Cause, Tenant, NO_CEILING};
+use crate::migrate::limits::Standing;
 use crate::units::{TenantId, PAGE_SHIFT};
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
@@ -24,6 +25,8 @@ pub(super) struct Usage {
     totals: [AtomicU64; TOTALS.len()],
     /// What DRAM has gained since the pages were counted.
     pub(super) gained: AtomicI64,
+    /// For its ceiling and its floor: the pages by which it is missed, above the cause in the lowest byte.
+    unmet: [AtomicU64; 2],
 }
 
 impl Usage {
@@ -32,6 +35,12 @@ impl Usage {
         let gained = self.gained.swap(0, Relaxed).max(-(fast as i64)).min(slow as i64);
         self.fast.store(fast.saturating_add_signed(gained), Relaxed);
         self.slow.store(slow.saturating_add_signed(-gained), Relaxed);
+    }
+
+    pub(super) fn report_limits(&self, Standing { ceiling, floor }: Standing) {
+        for (word, unmet) in self.unmet.iter().zip([ceiling, floor]) {
+            word.store(unmet.pages << u8::BITS | unmet.cause as u64, Relaxed);
+        }
     }
 
     pub(super) fn add(&self, amounts: Totals) {
@@ -44,6 +53,7 @@ impl Usage {
     /// Starts again from nothing, and returns the totals so far.
     pub(super) fn reset(&self) -> Totals {
         self.report(0, 0);
+        self.report_limits(Standing::default());
         core::array::from_fn(|at| self.totals[at].swap(0, Relaxed))
     }
 }
@@ -79,6 +89,13 @@ pub(super) fn show(
     writeln!(out, "slow_bytes {}", sum(&|usage| &usage.slow) << PAGE_SHIFT)?;
     for (at, name) in TOTALS.iter().enumerate() {
         writeln!(out, "{name} {}", sum(&|usage| &usage.totals[at]))?;
+    }
+    let unmet = usages.get(id.index()).into_iter().flat_map(|usage| &usage.unmet);
+    for (word, (side, limit)) in unmet.zip([("above", "ceiling"), ("below", "floor")]) {
+        let word = word.load(Relaxed);
+        let cause = Cause::ALL.get(usize::from(word as u8)).unwrap_or(&Cause::Met);
+        writeln!(out, "{side}_{limit}_bytes {}", word >> u8::BITS << PAGE_SHIFT)?;
+        writeln!(out, "{limit}_cause {}", cause.spec().name)?;
     }
     let Some(target) = target else { return Ok(()) };
     let namespace = Namespace::of_caller().map_err(|_| fmt::Error)?;

@@ -5,13 +5,14 @@
 use super::{Closer, Holder, Key, Sheet, Verdict};
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::class::Shape;
-use crate::sysmon::memory::{Cached, Folio, Kind, Memory, Process, Shadow};
+use crate::sysmon::memory::{Access, Cached, Folio, Kind, Memory, Process, Shadow};
 use crate::sysmon::page::{Age, PageState, Tag};
 use crate::sysmon::survey::Site;
 use crate::sysmon::table::TableState;
 use crate::units::{Channel, Home, Node, NodeSet, Pfn, TenantId, PAGE_SHIFT, TABLE_PAGES};
 
-/// By tenant, if it has processes: where all of them allow their pages.
+/// By tenant, if it has processes: where any of them allows its pages. So one process cannot hold the
+/// page cache of the others.
 pub(in crate::sysmon) struct Owners(Array<Option<NodeSet>>);
 
 impl Owners {
@@ -19,7 +20,7 @@ impl Owners {
         let mut owners = filled(None::<NodeSet>, TenantId::COUNT)?;
         for process in processes {
             if let Some(nodes) = owners.get_mut(process.tenant().index()) {
-                *nodes = Some(nodes.unwrap_or(NodeSet::ALL).and(process.allowed_nodes()));
+                *nodes = Some(nodes.unwrap_or_default().or(process.allowed_nodes()));
             }
         }
         Ok(Self(owners))
@@ -59,13 +60,18 @@ impl<M: Memory> Closer<'_, M> {
     #[inline(never)]
     fn block(&mut self, sheet: &mut Sheet<'_>, owners: &Owners, node: Node, search: bool) {
         let (memory, first) = (self.memory, Pfn(sheet.site.first));
-        let (mut claimed, mut sole_owner) = (false, None);
+        let (pass, mut claimed, mut sole_owner) = (self.closing.pass, false, None);
+        let in_dram = pass.tiers.fast.contains(node);
         for (slot, cell) in memory.shadow().cells(first, TABLE_PAGES).iter().enumerate() {
             let (seen, head) = (cell.page(), Pfn(first.0 + slot));
             let owner = match seen.tag() {
                 Tag::Owner(_) if Some(seen.last_pass()) == sheet.context.closed_stamp => continue,
-                Tag::Owner(TenantId::NOBODY) if !self.closing.pass.seeking => {
+                Tag::Owner(TenantId::NOBODY) if !pass.seeking && !seen.is_displaced() => {
                     sheet.active = true;
+                    continue;
+                }
+                Tag::Owner(owner) if pass.absent.contains(owner) => {
+                    (sheet.active, claimed) = (true, true);
                     continue;
                 }
                 Tag::Owner(owner) => owner,
@@ -82,12 +88,22 @@ impl<M: Memory> Closer<'_, M> {
             else {
                 // A folio that has just joined or moved waits to join the LRU.
                 sheet.active |= seen.age() == Age::New || seen.active();
-                claimed |= seen.is_managed() && sheet.active;
+                claimed |= (seen.is_managed() || seen.is_displaced()) && sheet.active;
                 continue;
             };
-            claimed |= tenant != TenantId::NOBODY;
+            self.holdings(tenant).work += 1;
+            if tenant == TenantId::NOBODY && in_dram && !trusted && memory.is_protected(head) {
+                cell.replace_page(seen, seen.armed().tagged(Tag::Owner(tenant)).marked(true));
+                continue;
+            }
+            // What memos has demoted of a bystander's is watched until it is back.
+            let exiled = tenant == TenantId::NOBODY && !in_dram && seen.is_displaced();
+            claimed |= tenant != TenantId::NOBODY || exiled;
             sheet.active |= sole_owner.replace(tenant).is_some_and(|last| last != tenant);
             let tallied = seen.armed().tagged(Tag::Owner(tenant)).plain(plain);
+            // A bystander's page tables are not read, so a mapping has to pass for use.
+            let tallied =
+                if exiled && cached.mapped { tallied.peeked(Access::Read) } else { tallied };
             let key = plain.then(|| sheet.key(tallied, Some(node)));
             let state =
                 key.and_then(|key| self.recall(sheet, key, slot, head)).unwrap_or_else(|| {
@@ -116,12 +132,15 @@ impl<M: Memory> Closer<'_, M> {
         (key, tallied): (Option<Key>, PageState),
     ) -> PageState {
         let (closing, folio, pass) = (self.closing, &cached.folio, self.closing.pass);
-        let allowed = cached.allowed.and(allowed);
+        let policy = cached.allowed.or(closing.rations.despite_policy(tenant, pass.tiers.slow));
+        let allowed = policy.and(allowed);
         let place = pass.place(M::distance, Home::at(folio.node), folio, allowed, tallied);
         let in_dram = place.channel == Some(Channel::Fast);
         let stuck = in_dram && sheet.context.is_stuck(tallied);
-        let head =
-            closing.close(sheet.terms(), tallied.marked(stuck || cached.allowed != NodeSet::ALL));
+        let head = closing.close(
+            sheet.terms(),
+            tallied.marked(stuck || !pass.tiers.all().without(policy).is_empty()),
+        );
         let closed = match folio.pages {
             1 => head,
             pages => {
@@ -133,11 +152,13 @@ impl<M: Memory> Closer<'_, M> {
         if cached.mapped && closed.state.faded() {
             return head.state;
         }
-        // Whoever maps it may use it unseen. What is nobody's only ever makes way, and only if it is idle.
+        // What is nobody's makes way only if it is idle, and enters DRAM only to come back.
         let withheld = match tenant {
-            TenantId::NOBODY => !in_dram || !pass.seeking || closed.state.has_credit(),
+            TenantId::NOBODY if in_dram => !pass.seeking || closed.state.has_credit(),
+            TenantId::NOBODY => !tallied.is_displaced() || !closed.state.has_credit(),
             _ => false,
         };
+        // Whoever maps it may use it unseen.
         let place = place.withheld(withheld || stuck || (in_dram && cached.mapped));
         let verdict = Verdict { closed, place, tenant, shape: Shape::Fine };
         self.enter(sheet, (key, &verdict), folio, folio.head.0 % TABLE_PAGES);

@@ -211,6 +211,11 @@ impl<'a, M: Memory> Closer<'a, M> {
         *place = group;
     }
 
+    /// What has been found of `tenant` so far.
+    pub(super) fn holdings(&mut self, tenant: TenantId) -> &mut Holdings {
+        &mut self.survey.tenants[tenant.min(TenantId::NOBODY).index()]
+    }
+
     /// Adds the remembered groups to the survey's sums.
     pub(super) fn finish(self) {
         self.memo.drain(|group| add_up(self.survey, self.closing, group, 1));
@@ -254,8 +259,15 @@ fn add_up(survey: &mut Survey, closing: &Closing<'_>, group: &Group, size: u32) 
         return;
     };
     holdings.resident[channel as usize] += pages;
-    holdings.looked_at += if shape.is_huge() { folios } else { pages };
     holdings.newborn += if (channel, past) == (Channel::Slow, Past::New) { pages } else { 0 };
+    match place.freedom {
+        _ if channel == Channel::Slow => {}
+        Freedom::Via(_) | Freedom::Untiered => {}
+        Freedom::Bound => holdings.kept.bound += pages,
+        Freedom::Policy => holdings.kept.policy += pages,
+        Freedom::Pinned => holdings.kept.pinned += pages,
+        Freedom::Withheld => holdings.kept.withheld += pages,
+    }
     if !state.has_credit() {
         return;
     }

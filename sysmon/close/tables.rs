@@ -10,6 +10,7 @@ use crate::sysmon::page::{Age, PageState, Tag};
 use crate::sysmon::reuse::{Runs, Sweeps};
 use crate::sysmon::sample::harvest;
 use crate::sysmon::survey::Site;
+use crate::tuning::TABLE_WORK;
 use crate::units::{Channel, Node, TenantId, TABLE_PAGES};
 
 /// What is known of a table's folios.
@@ -46,7 +47,8 @@ impl<M: Memory> Closer<'_, M> {
             Holder { tenant, home: process.home(), mapping, allowed: table.allowed_nodes() };
         let mut sheet = self.sheet(site, holder, state, sampled_us);
         let mut folios = Folios { is_huge: cell.is_none(), has_aliases: false, last_large: None };
-        let found = self.entries(&mut sheet, &mut folios, &table);
+        let (found, entries) = self.entries(&mut sheet, &mut folios, &table);
+        self.holdings(tenant).work += entries + if folios.is_huge { 0 } else { TABLE_WORK };
 
         let colouring = self.memory.geometry().is_some() && state.undecided();
         let placed = sheet.summary().pages[Channel::Slow as usize] == 0
@@ -58,11 +60,18 @@ impl<M: Memory> Closer<'_, M> {
         cell.inspect(|cell| cell.set_table(state));
     }
 
-    /// Returns the entries that were accessed in the short window.
+    /// Returns the entries that were accessed in the short window, and the number of all.
     #[inline(never)]
-    fn entries(&mut self, sheet: &mut Sheet<'_>, folios: &mut Folios, table: &impl Table) -> Runs {
+    fn entries(
+        &mut self,
+        sheet: &mut Sheet<'_>,
+        folios: &mut Folios,
+        table: &impl Table,
+    ) -> (Runs, u64) {
         let (mut cursor, mut found) = (Cursor::new(self.memory.shadow()), Runs::default());
+        let mut entries = 0;
         for entry in table.entries(0..TABLE_PAGES, false) {
+            entries += 1;
             let Some(cell) = cursor.cell(entry.pfn()) else { continue };
             let seen = cell.page().peeked(entry.access());
             if entry.access() != Access::None && seen.age() != Age::Unseen {
@@ -73,7 +82,7 @@ impl<M: Memory> Closer<'_, M> {
                 None => self.entry(sheet, folios, cell, entry),
             }
         }
-        found
+        (found, entries)
     }
 
     /// For a page whose word alone has not led to a verdict.
@@ -179,7 +188,8 @@ impl<M: Memory> Closer<'_, M> {
             Kind::Anon | Kind::Hugetlb => Tag::None,
         };
         let tallied = head.page().armed().tagged(tag).plain(false);
-        let splits = folio.kind == Kind::Anon && !folio.aliased && !sheet.context.is_stuck(tallied);
+        let splits =
+            folio.kind == Kind::Anon && folio.aliases == 0 && !sheet.context.is_stuck(tallied);
         let shape = match folios.is_huge {
             true if splits => Shape::Huge(mapping),
             true => Shape::Solid(mapping),

@@ -10,6 +10,7 @@ use crate::sysmon::memory::Cell;
 use crate::sysmon::page::{Age, PageState, Stamp};
 use crate::sysmon::pass::{Pass, Place};
 use crate::sysmon::predictor::Future;
+use crate::sysmon::rations::Rations;
 use crate::sysmon::survey::Costs;
 use crate::sysmon::table::TableState;
 use crate::sysmon::usage::{Estimator, Usage, Windows};
@@ -18,6 +19,7 @@ use crate::units::{Home, NodeSet, TenantId};
 /// What holds for all the pages that a pass closes.
 pub(in crate::sysmon) struct Closing<'a> {
     pub(in crate::sysmon) pass: &'a Pass,
+    pub(in crate::sysmon) rations: &'a Rations,
     pub(in crate::sysmon) windows: &'a Windows,
     pub(in crate::sysmon) prices: LinePrices,
     /// By channel, the price of a move into it.

@@ -7,7 +7,7 @@ mod programs;
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::knobs::{Knob, Settings};
 use memos_policy::cost::{Nanos, Rate};
-use memos_policy::migrate::pace::{Outlook, Pace};
+use memos_policy::migrate::pace::{Alarm, Outlook, Pace};
 use memos_policy::migrate::rate::RateLimit;
 use memos_policy::seeded;
 use programs::{written, Machine, DRAM, IDLE, MIB, NVM};
@@ -16,7 +16,7 @@ use proptest::prelude::*;
 /// A pass that took `cpu_us`, and left nothing to do.
 fn settled(cpu_us: u64) -> Outlook {
     let cost = Nanos::from_us(cpu_us);
-    Outlook { cost, alertness_percent: 100, left_percent: 100, ..Outlook::default() }
+    Outlook { cost, left_percent: 100, ..Outlook::default() }
 }
 
 /// The pace after many passes with the same `outlook`.
@@ -30,9 +30,16 @@ fn calm(settings: &Settings, cpu_us: u64) -> Pace {
     after(settings, settled(cpu_us))
 }
 
-/// Whether a cheap probe that finds traffic worth `found_us` ends the rest.
-fn wakes(pace: &mut Pace, found_us: u64) -> bool {
-    pace.probed(Nanos::from_us(found_us), Nanos::from_us(10))
+/// The alarm after a pass of 1 ms that moved nothing.
+fn alarm(alertness_percent: u64) -> Alarm {
+    let mut alarm = Alarm::default();
+    alarm.set(Nanos::from_us(1000), alertness_percent, 100);
+    alarm
+}
+
+/// Whether a probe that finds traffic worth `found_us` ends the rest.
+fn wakes(alarm: &mut Alarm, found_us: u64) -> bool {
+    alarm.rings(Nanos::from_us(found_us))
 }
 
 #[test]
@@ -71,18 +78,17 @@ fn a_max_backoff_of_0_never_rests() {
 
 #[test]
 fn a_probe_wakes_on_a_rise_and_not_on_the_usual_traffic() {
-    let mut pace = calm(&Settings::default(), 1000);
-    assert!((0..10).all(|_| !wakes(&mut pace, 1_000)));
-    assert!(wakes(&mut pace, 10_000));
+    let (mut pace, mut alarm) = (calm(&Settings::default(), 1000), alarm(100));
+    assert!((0..10).all(|_| !wakes(&mut alarm, 1_000)));
+    pace.probed(wakes(&mut alarm, 10_000), Nanos::from_us(10));
     assert_eq!(pace.rest_ms(), 0);
 }
 
 #[test]
 fn alarms_get_harder_to_raise_when_passes_do_not_pay() {
-    let woken = [100, 5].map(|alertness_percent| {
-        let mut pace = after(&Settings::default(), Outlook { alertness_percent, ..settled(1000) });
-        wakes(&mut pace, 0);
-        wakes(&mut pace, 4_000)
+    let woken = [100, 5].map(alarm).map(|mut alarm| {
+        wakes(&mut alarm, 0);
+        wakes(&mut alarm, 4_000)
     });
     assert_eq!(woken, [true, false]);
 }
@@ -90,27 +96,27 @@ fn alarms_get_harder_to_raise_when_passes_do_not_pay() {
 #[test]
 fn traffic_that_a_round_has_ended_is_no_longer_usual() {
     let woken = [100, 0].map(|left_percent| {
-        let mut pace = calm(&Settings::default(), 1000);
-        wakes(&mut pace, 10_000);
-        pace.passed(&Settings::default(), Outlook { left_percent, ..settled(1000) });
-        wakes(&mut pace, 10_000)
+        let mut alarm = alarm(100);
+        wakes(&mut alarm, 10_000);
+        alarm.set(Nanos::from_us(1000), 100, left_percent);
+        wakes(&mut alarm, 10_000)
     });
     assert_eq!(woken, [false, true]);
 }
 
 #[test]
 fn traffic_that_has_died_down_is_no_longer_usual() {
-    let mut pace = calm(&Settings::default(), 1000);
-    wakes(&mut pace, 10_000);
-    assert!((0..30).all(|_| !wakes(&mut pace, 0)));
-    assert!(wakes(&mut pace, 10_000));
+    let mut alarm = alarm(100);
+    wakes(&mut alarm, 10_000);
+    assert!((0..30).all(|_| !wakes(&mut alarm, 0)));
+    assert!(wakes(&mut alarm, 10_000));
 }
 
 #[test]
 fn costly_probes_are_further_apart() {
     let gap_ms = |cpu_us| {
         let mut pace = Pace::default();
-        pace.probed(Nanos(0), Nanos::from_us(cpu_us));
+        pace.probed(false, Nanos::from_us(cpu_us));
         pace.probe_gap_ms(&Settings::default())
     };
     assert!(gap_ms(0) >= 10);

@@ -5,6 +5,7 @@
 use memos_policy::abi::counters::Counter;
 use memos_policy::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use memos_policy::abi::knobs::{Knob, AUTO};
+use memos_policy::abi::tenant::Cause;
 use memos_policy::abi::Reading;
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/reference.md");
@@ -36,6 +37,7 @@ fn the_reference_lists_every_file_as_it_is_declared() {
         Gauge::ALL.iter().map(|file| file.spec()).chain(Fact::ALL.iter().map(|file| file.spec()));
     let tables = [
         ("knobs", knobs()),
+        ("causes", readings("Cause", Cause::ALL.iter().map(|word| word.spec()))),
         ("stats", readings("File", Counter::ALL.iter().map(|file| file.spec()))),
         ("state", readings("File", state)),
         ("activity", readings("Word", Activity::ALL.iter().map(|word| word.spec()))),

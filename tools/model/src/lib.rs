@@ -41,6 +41,11 @@ pub mod heap {
     pub fn filled<T: Clone>(value: T, len: usize) -> Result<Array<T>, NoMemory> {
         Ok(vec![value; len])
     }
+
+    /// An array of `len` values from `make`.
+    pub fn made<T>(len: usize, make: impl Fn() -> T) -> Result<Array<T>, NoMemory> {
+        Ok(std::iter::repeat_with(make).take(len).collect())
+    }
 }
 
 /// How every property test runs: seeded, and with nothing written to disk.

@@ -89,12 +89,9 @@ pub struct Words {
 
 impl Words {
     pub(super) fn new(frames: usize) -> Self {
+        let Ok(marks) = Marks::new();
         let cells = |count| (0..count).map(|_| Cell::default()).collect();
-        Self {
-            frames: cells(frames),
-            blocks: cells(frames.div_ceil(TABLE_PAGES)),
-            marks: Marks::default(),
-        }
+        Self { frames: cells(frames), blocks: cells(frames.div_ceil(TABLE_PAGES)), marks }
     }
 }
 

@@ -226,6 +226,11 @@ impl<W: Workload, P: Policy> Memory for Model<W, P> {
         })
     }
 
+    fn is_protected(&self, pfn: Pfn) -> bool {
+        let world = self.world.borrow();
+        world.contents[pfn.0].is_some_and(|id| world.page(id).protected)
+    }
+
     fn geometry(&self) -> Option<&Geometry> {
         None
     }
@@ -265,6 +270,10 @@ impl<W: Workload, P: Policy> Machine for Model<W, P> {
 
     fn processes(&self) -> Result<Vec<Owner>, Stopped> {
         Ok(self.world.borrow().targets())
+    }
+
+    fn take_newcomers(&self) -> bool {
+        false
     }
 
     fn tenants(&self, out: &mut [Tenant]) {

@@ -133,11 +133,7 @@ impl memory::Entry for Entry<'_> {
 
     fn folio(&self) -> Option<Folio> {
         self.region.world.work.scan(Work::FOLIO, 1);
-        let folio = self.region.world.folio(self.page);
-        Some(Folio {
-            aliased: folio.aliased || (folio.pages > 1 && !self.region.table.huge),
-            ..folio
-        })
+        Some(self.region.world.folio(self.page))
     }
 
     fn harvest(&self) {

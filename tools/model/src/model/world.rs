@@ -57,6 +57,10 @@ impl memory::Process for Owner {
         self.tenant.unwrap_or_default()
     }
 
+    fn steps(&self) -> u64 {
+        0
+    }
+
     fn allowed_nodes(&self) -> NodeSet {
         self.allowed
     }
@@ -70,9 +74,12 @@ pub(super) struct Page {
     pub(super) exists: bool,
     /// It is part of a huge folio.
     pub(super) large: bool,
-    pub(super) aliased: bool,
+    pub(super) aliases: u16,
+    pub(super) protected: bool,
     pub(super) pinned: bool,
     pub(super) promoted: bool,
+    /// The tenant in whose ration it was born.
+    rationed: Option<TenantId>,
     /// The table and the slot of its first mapping.
     pub(super) place: Option<(u32, u16)>,
 }
@@ -188,8 +195,8 @@ impl World {
 
     pub(super) fn folio(&self, id: PageId) -> Folio {
         let (first, pages) = self.extent(id);
-        let Page { frame: head, node, kind, aliased, pinned, .. } = self.page(first);
-        Folio { head, pages: pages as u32, node, kind, aliased, pinned }
+        let Page { frame: head, node, kind, aliases, pinned, .. } = self.page(first);
+        Folio { head, pages: pages as u32, node, kind, aliases: aliases.into(), pinned }
     }
 
     pub(super) fn cached(&self, pfn: Pfn) -> Option<Cached> {
@@ -247,7 +254,14 @@ impl World {
     /// Makes a base page where Linux would for `owner`: on its node, or else on the slow one.
     pub fn allocate(&mut self, id: PageId, kind: Kind, owner: u32) -> bool {
         let Owner { home, tenant, .. } = self.owner(owner);
-        let near = self.create(id, 1, kind, home.socket);
+        let words = self.words.clone();
+        let rations = &words.marks.rations;
+        let has_room = tenant.map_or(true, |tenant| rations.room(tenant) > 0);
+        let near = has_room && self.create(id, 1, kind, home.socket);
+        if let Some(tenant) = tenant.filter(|_| near) {
+            self.pages[id as usize].rationed = Some(tenant);
+            rations.add(tenant, rations.weight(tenant, self.page(id).frame, 1).unwrap_or(0));
+        }
         if !near && !self.create(id, 1, kind, self.slow_node()) {
             return false;
         }
@@ -263,6 +277,11 @@ impl World {
     /// Frees a page, if it exists. That splits a huge one.
     pub fn free(&mut self, id: PageId) {
         if self.page(id).exists {
+            let (Page { rationed, frame, .. }, rations) =
+                (self.page(id), &self.words.marks.rations);
+            if let Some(tenant) = rationed.filter(|_| self.channel(id) == Some(Channel::Fast)) {
+                rations.add(tenant, -rations.weight(tenant, frame, 1).unwrap_or(0));
+            }
             self.split(id);
             self.unmap(id);
             self.release(self.page(id));
@@ -310,7 +329,7 @@ impl World {
     /// Gives a base page one more mapping. Such a page must never be freed.
     pub fn alias(&mut self, id: PageId, owner: u32, virtual_page: usize) {
         self.slot(id, owner, virtual_page);
-        self.pages[id as usize].aliased = true;
+        self.pages[id as usize].aliases += 1;
     }
 
     /// Takes a page's mapping away.
@@ -355,6 +374,11 @@ impl World {
     /// Pins a page for I/O.
     pub fn pin(&mut self, id: PageId) {
         self.pages[id as usize].pinned = true;
+    }
+
+    /// Puts a page under a cgroup's `memory.min`.
+    pub fn protect(&mut self, id: PageId) {
+        self.pages[id as usize].protected = true;
     }
 
     /// Uses a page through its first mapping.
