@@ -128,6 +128,8 @@ pub trait Mover {
     fn split(&mut self, page: &Marked) -> bool;
     /// Whether the user has withdrawn a target, or turned something off, since the pass.
     fn halted(&self) -> bool;
+    /// The further mappings of shared pages that it has followed, while other tenants waited.
+    fn aliases(&self) -> u64;
     /// The slabs that it keeps for streams and for rarely touched pages.
     fn reserves(&mut self) -> &mut Reserves;
     /// Whether a Thrashing page found free frames only outside its slabs, since the last call.

@@ -3,8 +3,10 @@
 //! Keeps memos in step with what the kernel does to frames, memory blocks and PMUs.
 
 use crate::abi::gauges::Gauge;
+use crate::abi::knobs::Knob;
 use crate::abi::prices::LinePrices;
 use crate::bandwidth::Bandwidth;
+use crate::control::bulletin::Item;
 use crate::control::signal::Firmware;
 use crate::state::Memos;
 use crate::sys::folio::Frame;
@@ -46,7 +48,7 @@ impl Memos {
         let state = self.shadow.cell(first).map(Cell::page).unwrap_or_default();
         let is_anon = || !is_reclaiming() && folio::looks_anon(first);
         if state.tag() == Tag::Owner(tenant) || is_anon() {
-            self.marks.rations.add(tenant, -weight);
+            self.marks.rations.refund(tenant, weight, state);
             if state.domain() == Domain::Cold && state.faded() {
                 self.marks.left_unseen(first);
             }
@@ -123,6 +125,10 @@ impl Hooks for Memos {
             true => self.machine.tiers().slow,
             false => NodeSet::default(),
         }
+    }
+
+    fn may_reclaim(&self) -> bool {
+        self.bulletin.posted(Item::Knob(Knob::CacheMakesWay)) != 0
     }
 
     fn allocated(&self, first: Pfn, order: u32) {

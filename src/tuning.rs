@@ -38,7 +38,7 @@ pub const WORK_PER_PAGE: u64 = 2;
 /// Reading a page table is as much work as so many pages.
 pub const TABLE_WORK: u64 = 32;
 /// While others wait, a round follows so many further mappings of one tenant's shared pages.
-pub const MOST_ROUND_ALIASES: u32 = 1 << 16;
+pub const MOST_ROUND_ALIASES: u64 = 1 << 16;
 /// So many further mappings take as long as a move.
 pub const MOVE_ALIASES: u64 = 8;
 

@@ -191,8 +191,8 @@ pub struct Folio {
     pub node: Node,
     /// What it holds.
     pub kind: Kind,
-    /// The entries that map it, beyond those that one process needs.
-    pub aliases: u32,
+    /// Whether other entries may map it too.
+    pub aliased: bool,
     /// Whether it is pinned for I/O.
     pub pinned: bool,
 }

@@ -5,6 +5,8 @@
 //!
 //! The hooks miss some changes, such as page cache that changes hands. So passes correct the counts.
 
+use super::page::{PageState, Stamp};
+use super::word::hashed;
 use crate::abi::tenant::{lineage, Tenant, NO_CEILING};
 use crate::heap::{made, Array, NoMemory};
 use crate::tuning::BATCH_PAGES;
@@ -26,6 +28,8 @@ struct Ration {
     /// The frames that its own pages have taken and left, ever.
     taken: AtomicU64,
     left: AtomicU64,
+    /// Those of the latter that it has freed after a pass had counted them.
+    freed_seen: AtomicU64,
     /// The frames that it has now, with the tenants nested in it.
     held: AtomicI64,
 }
@@ -35,6 +39,7 @@ struct Ration {
 pub(super) struct Reading {
     taken: u64,
     left: u64,
+    freed_seen: u64,
 }
 
 /// By tenant. Only [`Rations::new`] may sleep.
@@ -90,6 +95,15 @@ impl Rations {
         self.lineage(id).for_each(|ration| _ = ration.held.fetch_add(pages, Relaxed));
     }
 
+    /// Counts so many `pages` that were freed, of a folio that was in this `state`.
+    pub fn refund(&self, id: TenantId, pages: i64, state: PageState) {
+        self.add(id, -pages);
+        if let Some(own) = self.0.get(id.index()).filter(|_| state.last_pass() != Stamp::default())
+        {
+            own.freed_seen.fetch_add(pages as u64, Relaxed);
+        }
+    }
+
     /// Counts so many `pages` that are to enter DRAM, if there is room for them.
     pub fn reserve(&self, id: TenantId, pages: u32) -> bool {
         (self.room(id) >= pages.into()).then(|| self.add(id, pages.into())).is_some()
@@ -99,12 +113,17 @@ impl Rations {
     #[inline]
     pub fn weight(&self, id: TenantId, first: Pfn, pages: usize) -> Option<i64> {
         let stride = usize::from(self.0.get(id.index())?.stride.load(Relaxed));
-        (stride != 0 && first.0 & (stride - 1) == 0).then_some(pages.max(stride) as i64)
+        // By a hash, since a huge page shows its user the low bits of its frames.
+        let counts = || hashed(first.0 as u64, LONGEST_STRIDE.ilog2()) & (stride - 1) < pages;
+        (stride != 0 && counts()).then_some(pages.max(stride) as i64)
     }
 
     pub(super) fn read(&self, id: TenantId) -> Reading {
-        let read =
-            |it: &Ration| Reading { taken: it.taken.load(Relaxed), left: it.left.load(Relaxed) };
+        let read = |it: &Ration| Reading {
+            taken: it.taken.load(Relaxed),
+            left: it.left.load(Relaxed),
+            freed_seen: it.freed_seen.load(Relaxed),
+        };
         self.0.get(id.index()).map(read).unwrap_or_default()
     }
 
@@ -127,7 +146,7 @@ impl Rations {
     pub(super) fn correct(&self, id: TenantId, before: Reading, found: u64, whole: bool) -> u64 {
         let now = self.read(id);
         let counted = now.taken.wrapping_sub(now.left) as i64;
-        let least = found.saturating_sub(now.left - before.left) as i64;
+        let least = found.saturating_sub(now.freed_seen - before.freed_seen) as i64;
         let most = if whole { (found + now.taken - before.taken) as i64 } else { i64::MAX };
         let corrected = counted.max(least).min(most);
         self.add(id, corrected - counted);
@@ -136,7 +155,7 @@ impl Rations {
 
     /// The count of the own pages of `id`, if it is under a ceiling.
     pub(super) fn own(&self, id: TenantId) -> Option<u64> {
-        let Reading { taken, left } = self.read(id);
+        let Reading { taken, left, .. } = self.read(id);
         self.lineage(id).next().map(|_| taken.saturating_sub(left))
     }
 

@@ -143,7 +143,7 @@ impl<P: Process> Orders<'_, P> {
     ) -> Result<Round<'a, M>, M::Error> {
         let Self { settings, processes, report, .. } = *self;
         Ok(Round {
-            picker: Picker::new(machine, processes)?,
+            picker: Picker { memory: machine, processes },
             pass: &report.pass,
             settings,
             mover: machine.mover(settings, processes, &report.survey.census, reserves)?,
@@ -169,7 +169,7 @@ impl<P: Process> Orders<'_, P> {
             for arena in own.into_iter().filter(|own| arenas().any(|arena| arena == *own)) {
                 round.tier(arena, (survey, plan), &mut directive)?;
             }
-            Ok((Done { aliases: round.picker.aliases(), ..round.done }, *round.mover.reserves()))
+            Ok((Done { aliases: round.mover.aliases(), ..round.done }, *round.mover.reserves()))
         };
         let (mut sum, mut outcome) = (Done::default(), Ok(()));
         machine.on_sockets(nodes, on_socket, |part| match part {

@@ -2,14 +2,12 @@
 
 //! Turns the candidates of a survey into the pages of a batch.
 
-use crate::heap::{made, Array, NoMemory};
 use crate::list::List;
 use crate::migrate::machine::Marked;
 use crate::sysmon::memory::{Access, Cell, Entry, Folio, Memory, Process, Region, Shadow, Table};
 use crate::sysmon::page::{Age, PageState, Tag};
 use crate::sysmon::reuse::Reuse;
 use crate::sysmon::survey::{Site, Slots};
-use crate::tuning::MOST_ROUND_ALIASES;
 use crate::units::{bits, Pfn, TenantId, PAGE_SIZE, REGION_SIZE};
 
 /// A folio that could be picked.
@@ -26,8 +24,6 @@ pub(super) struct Found {
 pub(super) struct Picker<'a, M: Memory> {
     pub(super) memory: &'a M,
     pub(super) processes: &'a [M::Process],
-    /// By tenant: the further mappings of the pages picked so far. Empty if there is only one tenant.
-    aliases: Array<core::cell::Cell<u32>>,
 }
 
 /// Takes the lowest slot out of `slots`.
@@ -39,18 +35,7 @@ fn take_slot(slots: &mut Slots) -> Option<usize> {
     Some(64 * at + bit)
 }
 
-impl<'a, M: Memory> Picker<'a, M> {
-    pub(super) fn new(memory: &'a M, processes: &'a [M::Process]) -> Result<Self, NoMemory> {
-        let shared = processes.windows(2).any(|pair| pair[0].tenant() != pair[1].tenant());
-        let aliases = made(if shared { TenantId::COUNT + 1 } else { 0 }, Default::default)?;
-        Ok(Self { memory, processes, aliases })
-    }
-
-    /// Their sum.
-    pub(super) fn aliases(&self) -> u64 {
-        self.aliases.iter().map(|count| u64::from(count.get())).sum()
-    }
-
+impl<M: Memory> Picker<'_, M> {
     /// Adds to `batch` the folios at these `slots` of `site` that are `wanted`, until they come to
     /// `pages`, and returns what they come to. Takes the slots that it has looked at out of `slots`.
     #[inline(always)]
@@ -69,11 +54,7 @@ impl<'a, M: Memory> Picker<'a, M> {
                 let tenant =
                     if let Tag::Owner(owner) = state.tag() { owner } else { marked.tenant };
                 let found = Found { folio, state, tenant, accessed, in_stream };
-                // A page takes the longer to move, the more processes map it.
-                let aliases = self.aliases.get(tenant.index()).filter(|_| folio.aliases > 0);
-                let in_time = aliases.map_or(true, |count| count.get() < MOST_ROUND_ALIASES);
-                if state.age() != Age::Unseen && in_time && wanted(&found) {
-                    aliases.inspect(|count| count.set(count.get().saturating_add(folio.aliases)));
+                if state.age() != Age::Unseen && wanted(&found) {
                     let thrashing = Reuse::of(state, in_stream) == Reuse::Thrashing;
                     let size = folio.pages as u16;
                     batch.push(Marked {

@@ -51,6 +51,11 @@ impl Bulletin {
     pub(crate) fn new() -> Self {
         Self { values: core::array::from_fn(|_| AtomicU64::new(0)), posted_ms: AtomicU64::new(0) }
     }
+
+    /// For any context.
+    pub(crate) fn posted(&self, item: Item) -> u64 {
+        self.values[item.index()].load(Relaxed)
+    }
 }
 
 impl Memos {
@@ -66,7 +71,7 @@ impl Memos {
 
     /// What the caller is to be told.
     pub(super) fn read(&self, item: Item) -> u64 {
-        let posted = self.bulletin.values[item.index()].load(Relaxed);
+        let posted = self.bulletin.posted(item);
         match item {
             Item::Fact(Fact::Activity) if system::is_admin_quietly() => {
                 self.targets.publish();

@@ -6,6 +6,7 @@ use super::bystanders::Bystanders;
 use crate::abi::counters::Counter;
 use crate::abi::knobs::{Knob, Settings};
 use crate::buddy_color::binding::ColourSet;
+use crate::heap::{filled, Array};
 use crate::migrate::destination::Reserves;
 use crate::migrate::engine::Engine;
 use crate::migrate::machine::{self, Fate, Marked, Way};
@@ -23,6 +24,7 @@ use crate::sysmon::memory::{Cell, Entry, Folio, Shadow};
 use crate::sysmon::reuse::Reuse;
 use crate::sysmon::survey::Site;
 use crate::targets::Process;
+use crate::tuning::MOST_ROUND_ALIASES;
 use crate::units::{Channel, NodeSet, TenantId, Tiers};
 use kernel::prelude::*;
 
@@ -42,6 +44,9 @@ pub(super) struct RoundMover<'a> {
     tiers: Tiers,
     mover: Mover<'a>,
     tally: Tally,
+    bystanders: Bystanders,
+    /// By tenant: the further mappings of shared pages that it may still follow. Empty if no other waits.
+    visits: Array<u64>,
 }
 
 impl<'a> RoundMover<'a> {
@@ -57,7 +62,10 @@ impl<'a> RoundMover<'a> {
         let placer = Placer::planned(memos, settings, census, reserves)?;
         let mover = Mover::new(memos, settings, processes, engine, Patience::Brief, placer)?;
         let (tiers, tally) = (memos.machine.tiers(), Tally::default());
-        Ok(Self { memos, halts, processes, tiers, mover, tally })
+        let shared = processes.windows(2).any(|pair| pair[0].tenant != pair[1].tenant);
+        let visits = filled(MOST_ROUND_ALIASES, if shared { TenantId::COUNT + 1 } else { 0 })?;
+        let bystanders = Bystanders::new(processes)?;
+        Ok(Self { memos, halts, processes, tiers, mover, tally, bystanders, visits })
     }
 
     /// Where `page` is to go, if it is still `folio` and may go there.
@@ -115,8 +123,8 @@ impl<'a> RoundMover<'a> {
         })
     }
 
-    /// Takes the mark from a `page` that is off the LRU, which would keep it from moving for long. It
-    /// mostly waits in a per-CPU batch, and those are drained when the round ends.
+    /// Takes the mark from a `page` that can move in the next round, since that would keep it for long.
+    /// One that is off the LRU mostly waits in a per-CPU batch, and those are drained when the round ends.
     fn put_off(&self, page: &Marked) -> Skip {
         if let Some((cell, state)) = self.memos.shadow.cell(page.pfn).map(|it| (it, it.page())) {
             cell.replace_page(state, state.marked(false));
@@ -143,14 +151,19 @@ impl<'a> RoundMover<'a> {
     #[inline(never)]
     fn spare_others(&mut self, pages: &[Marked], batch: &mut Batch, way: Way) {
         let (leaves, mut marked) = (matches!(way, Way::Demote(_)), pages.iter());
-        let mut bystanders = Bystanders::new(self.processes);
+        self.bystanders.begin_batch();
         for transfer in batch.iter_mut() {
             let page = marked.find(|page| page.pfn == transfer.first());
             let Some((page, source)) = page.zip(transfer.source()) else { break };
             // We see only the targets' use of a page, so one that others map stays in DRAM.
-            let (targets, known) = (leaves.then_some(self.processes), page.process != Site::CACHE);
-            let seen = !source.is_used_unseen(targets, known.into());
-            match seen.then(|| bystanders.allow(source, page.tenant, leaves)).flatten() {
+            let mut unbounded = u64::MAX;
+            let visits = self.visits.get_mut(page.tenant.index()).unwrap_or(&mut unbounded);
+            let seen = !source.is_used_unseen(leaves.then_some(self.processes), visits);
+            if !seen && *visits == 0 {
+                self.give_up(transfer, self.put_off(page));
+                continue;
+            }
+            match seen.then(|| self.bystanders.allow(source, page.tenant, leaves)).flatten() {
                 Some(nodes) => transfer.notes.nodes = transfer.notes.nodes.and(nodes),
                 None => self.give_up(transfer, Skip::Shared),
             }
@@ -254,6 +267,10 @@ impl machine::Mover for RoundMover<'_> {
 
     fn halted(&self) -> bool {
         self.memos.control.halts() != self.halts.seen || self.halts.daemon.get().is_freezing()
+    }
+
+    fn aliases(&self) -> u64 {
+        self.visits.iter().map(|left| MOST_ROUND_ALIASES - left).sum()
     }
 
     fn reserves(&mut self) -> &mut Reserves {

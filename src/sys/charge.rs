@@ -8,7 +8,7 @@ use super::{c, hotplug};
 use crate::units::{NodeSet, Pfn};
 
 /// The same for all that one memory cgroup pays for.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Payer(pub(super) usize);
 
 /// As it was a moment ago.

@@ -154,7 +154,7 @@ impl<'a> FolioRef<'a> {
             pages: self.pages(),
             node: self.node(),
             kind: self.kind(),
-            aliases: (self.mappings().max(0) as u32).saturating_sub(self.pages()),
+            aliased: self.mappings() > 1,
             pinned: self.is_pinned(),
         }
     }

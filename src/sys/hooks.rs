@@ -66,6 +66,8 @@ pub(crate) trait Hooks: Send + Sync {
     fn overflowed(&self, first: Pfn, order: u32);
     /// The nodes that the calling task, which is rationed, is to have a folio from; or none for any.
     fn rationed_to(&self, order: u32) -> NodeSet;
+    /// Whether it may reclaim there.
+    fn may_reclaim(&self) -> bool;
     /// It has got one.
     fn allocated(&self, first: Pfn, order: u32);
     /// A folio for the calling thread; `None` leaves it to the page allocator, and an error fails it.
@@ -217,9 +219,12 @@ impl<T: Hooks> Registration<T> {
     /// # Safety
     ///
     /// Only for the kernel, through `memos_ops`, to call.
-    unsafe extern "C" fn rationed_to(order: c_uint, nodes: *mut usize) {
-        // SAFETY: This is a hook, and the kernel passes a word to write.
-        unsafe { nodes.write(Self::registered().rationed_to(order).0 as usize) };
+    unsafe extern "C" fn rationed_to(order: c_uint, nodes: *mut usize, reclaim: *mut bool) {
+        // SAFETY: This is a hook, and the kernel passes two places to write.
+        unsafe {
+            nodes.write(Self::registered().rationed_to(order).0 as usize);
+            reclaim.write(Self::registered().may_reclaim());
+        }
     }
 
     /// # Safety

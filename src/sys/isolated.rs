@@ -104,10 +104,14 @@ impl Isolated {
     }
 
     /// Whether a mapping that may hold the folio is one that a device uses, or is in a space that is not
-    /// among the sorted `spaces`, if those are given. The caller has looked at so many `known` mappings.
-    /// When in doubt, says yes. May sleep.
-    pub(crate) fn is_used_unseen<T: AsRef<Space>>(&self, spaces: Option<&[T]>, known: i32) -> bool {
-        type Search<'a, T> = (Option<&'a [T]>, bool);
+    /// among the sorted `spaces`, if those are given. When in doubt, says yes. Each mapping but the first
+    /// is taken from `visits`, and the search ends with them. May sleep.
+    pub(crate) fn is_used_unseen<T: AsRef<Space>>(
+        &self,
+        spaces: Option<&[T]>,
+        visits: &mut u64,
+    ) -> bool {
+        type Search<'a, T> = (Option<&'a [T]>, u64, bool);
 
         /// # Safety
         ///
@@ -119,7 +123,7 @@ impl Isolated {
             arg: *mut c_void,
         ) -> bool {
             // SAFETY: `arg` is the search below, and the rmap lock keeps the area alive.
-            let ((spaces, found), mm) =
+            let ((spaces, visits, found), mm) =
                 unsafe { (&mut *arg.cast::<Search<'_, T>>(), c::c_vma_mm(vma)) };
             // SAFETY: The area keeps its space's structure, and the walk's caller the folio.
             let lent = unsafe {
@@ -129,16 +133,17 @@ impl Isolated {
             let is_stranger = |spaces: &[T]| {
                 spaces.binary_search_by_key(&(mm as usize), |it| it.as_ref().id()).is_err()
             };
-            *found = lent || spaces.is_some_and(is_stranger);
+            *found = *visits == 0 || lent || spaces.is_some_and(is_stranger);
+            *visits = visits.saturating_sub(1);
             !*found
         }
 
-        // Processes that share a table of hugetlb entries count as one mapping.
+        // The caller has come by an anonymous page's one mapping. Any number may cover a file's page.
         let folio = self.folio();
-        if folio.mappings() <= known && (folio.is_anon() || !folio.is_hugetlb()) {
+        if folio.mappings() <= folio.is_anon().into() {
             return false;
         }
-        let mut search: Search<'_, T> = (spaces, false);
+        let mut search: Search<'_, T> = (spaces, visits.saturating_add(1), false);
         let mut control = c::rmap_walk_control {
             arg: core::ptr::from_mut(&mut search).cast(),
             try_lock: true,
@@ -149,7 +154,8 @@ impl Isolated {
         // SAFETY: We own a reference, and hold the folio's lock over the walk as it demands. The
         // search outlives the walk.
         let walked = folio.if_unlocked(|| unsafe { c::c_rmap_walk(self.folio, &mut control) });
-        walked.is_none() || search.1 || control.contended
+        *visits = search.1.min(*visits);
+        walked.is_none() || search.2 || control.contended
     }
 }
 

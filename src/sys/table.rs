@@ -386,8 +386,7 @@ impl memory::Entry for Entry<'_> {
         // Drivers' pages are on no LRU, and some drivers track writes by the dirty bit themselves.
         (folio.is_anon() || folio.has(c::C_FLAG_LRU) || folio.is_hugetlb()).then(|| {
             let found = folio.describe();
-            let needed = found.pages / self.pages() as u32;
-            Folio { aliases: (folio.mappings().max(0) as u32).saturating_sub(needed), ..found }
+            Folio { aliased: found.aliased || found.pages as usize != self.pages(), ..found }
         })
     }
 

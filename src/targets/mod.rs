@@ -20,7 +20,7 @@ use crate::refuse;
 use crate::sort::sort_by_key;
 use crate::sys::device::FileId;
 use crate::sys::patience::Waits;
-use crate::sys::system::GFP_OPTIONAL;
+use crate::sys::system::{self, GFP_OPTIONAL};
 use crate::sys::task::{Owner, Rcu, TaskRef};
 use crate::units::TenantId;
 use cgroups::Cgroups;
@@ -35,6 +35,9 @@ use spelling::Namespace;
 use usage::Usage;
 use watches::Watches;
 
+/// For so long the loop tries to forget those who have left. By forks, they could keep it at that for ever.
+const FORGETTING_MS: u64 = 60_000;
+
 /// By tenant, with those who have left last.
 static WAITS: [Waits; TenantId::COUNT + 1] = [const { Waits::new() }; TenantId::COUNT + 1];
 
@@ -44,6 +47,8 @@ struct Rules {
     watches: Watches,
     /// Whether a process has come under a ceiling.
     has_newcomers: bool,
+    /// When a process last left.
+    left_ms: u64,
 }
 
 impl Rules {
@@ -53,6 +58,12 @@ impl Rules {
             (thread.owner(), thread.is_marked() || self.watches.covers(thread));
         let tenant = self.cgroups.holder(thread, rcu).or(is_pid_target.then_some(TenantId::PIDS));
         let tenant = tenant.or(before.map(|_| TenantId::NOBODY))?;
+        if tenant == TenantId::NOBODY && is_target(before.map(|owner| owner.tenant)) {
+            self.left_ms = system::now_ms();
+        } else if tenant == TenantId::NOBODY && system::now_ms() > self.left_ms + FORGETTING_MS {
+            thread.set_owner(None);
+            return None;
+        }
         let rationed = self.cgroups.is_under_ceiling(tenant);
         self.has_newcomers |= rationed && before.map(|owner| owner.tenant) != Some(tenant);
         thread.set_owner(Some(Owner { tenant, rationed }));
@@ -80,7 +91,7 @@ impl Targets {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             homes <- new_mutex!(Homes::new()),
-            rules <- new_mutex!(Rules { cgroups: Cgroups::new(), watches: Watches::new(), has_newcomers: false }),
+            rules <- new_mutex!(Rules { cgroups: Cgroups::new(), watches: Watches::new(), has_newcomers: false, left_ms: 0 }),
             any: AtomicBool::new(false),
             usages <- init_array_from_fn::<_, { TenantId::COUNT }, _, core::convert::Infallible>(|_| Usage::default()),
         })

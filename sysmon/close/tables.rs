@@ -188,8 +188,7 @@ impl<M: Memory> Closer<'_, M> {
             Kind::Anon | Kind::Hugetlb => Tag::None,
         };
         let tallied = head.page().armed().tagged(tag).plain(false);
-        let splits =
-            folio.kind == Kind::Anon && folio.aliases == 0 && !sheet.context.is_stuck(tallied);
+        let splits = folio.kind == Kind::Anon && !folio.aliased && !sheet.context.is_stuck(tallied);
         let shape = match folios.is_huge {
             true if splits => Shape::Huge(mapping),
             true => Shape::Solid(mapping),

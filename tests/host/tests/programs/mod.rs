@@ -102,6 +102,13 @@ pub fn fault(world: &mut World, pages: Range<PageId>) {
     }
 }
 
+/// The defaults with these `knobs`, and without headroom, so that all of DRAM counts.
+pub fn settings(knobs: &[(Knob, u32)]) -> Settings {
+    let mut settings = Settings::default();
+    settings.set_all(&[&[(Knob::HeadroomPermille, 0)], knobs].concat()).unwrap();
+    settings
+}
+
 /// A page's id is also its virtual page.
 pub struct Machine<P = ByKnob>(pub Model<Programs, P>);
 
@@ -110,7 +117,6 @@ impl Machine {
         Self::with(&[dram_pages.into()], &[])
     }
 
-    /// It keeps no headroom, so that all of DRAM counts.
     pub fn with(fast: &[u64], knobs: &[(Knob, u32)]) -> Self {
         Self::on(World::new(fast, 1 << 17), knobs, TIMING)
     }
@@ -123,11 +129,9 @@ impl Machine {
 
 impl<P: Policy> Machine<P> {
     pub fn under(policy: P, world: World, knobs: &[(Knob, u32)], timing: Timing) -> Self {
-        let mut settings = Settings::default();
-        settings.set_all(&[&[(Knob::HeadroomPermille, 0)], knobs].concat()).unwrap();
         let programs =
             Programs { pages: Vec::new(), random: fastrand::Rng::with_seed(1), script: None };
-        Self(Model::new(world, programs, policy, settings, timing))
+        Self(Model::new(world, programs, policy, settings(knobs), timing))
     }
 
     pub fn seeded(self, seed: u64) -> Self {

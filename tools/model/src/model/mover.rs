@@ -78,6 +78,10 @@ impl machine::Mover for Mover<'_> {
         false
     }
 
+    fn aliases(&self) -> u64 {
+        0
+    }
+
     fn reserves(&mut self) -> &mut Reserves {
         &mut self.reserves
     }

@@ -133,7 +133,11 @@ impl memory::Entry for Entry<'_> {
 
     fn folio(&self) -> Option<Folio> {
         self.region.world.work.scan(Work::FOLIO, 1);
-        Some(self.region.world.folio(self.page))
+        let folio = self.region.world.folio(self.page);
+        Some(Folio {
+            aliased: folio.aliased || (folio.pages > 1 && !self.region.table.huge),
+            ..folio
+        })
     }
 
     fn harvest(&self) {

@@ -74,7 +74,7 @@ pub(super) struct Page {
     pub(super) exists: bool,
     /// It is part of a huge folio.
     pub(super) large: bool,
-    pub(super) aliases: u16,
+    pub(super) aliased: bool,
     pub(super) protected: bool,
     pub(super) pinned: bool,
     pub(super) promoted: bool,
@@ -195,8 +195,8 @@ impl World {
 
     pub(super) fn folio(&self, id: PageId) -> Folio {
         let (first, pages) = self.extent(id);
-        let Page { frame: head, node, kind, aliases, pinned, .. } = self.page(first);
-        Folio { head, pages: pages as u32, node, kind, aliases: aliases.into(), pinned }
+        let Page { frame: head, node, kind, aliased, pinned, .. } = self.page(first);
+        Folio { head, pages: pages as u32, node, kind, aliased, pinned }
     }
 
     pub(super) fn cached(&self, pfn: Pfn) -> Option<Cached> {
@@ -280,7 +280,11 @@ impl World {
             let (Page { rationed, frame, .. }, rations) =
                 (self.page(id), &self.words.marks.rations);
             if let Some(tenant) = rationed.filter(|_| self.channel(id) == Some(Channel::Fast)) {
-                rations.add(tenant, -rations.weight(tenant, frame, 1).unwrap_or(0));
+                rations.refund(
+                    tenant,
+                    rations.weight(tenant, frame, 1).unwrap_or(0),
+                    self.state(id),
+                );
             }
             self.split(id);
             self.unmap(id);
@@ -329,7 +333,7 @@ impl World {
     /// Gives a base page one more mapping. Such a page must never be freed.
     pub fn alias(&mut self, id: PageId, owner: u32, virtual_page: usize) {
         self.slot(id, owner, virtual_page);
-        self.pages[id as usize].aliases += 1;
+        self.pages[id as usize].aliased = true;
     }
 
     /// Takes a page's mapping away.
