@@ -16,10 +16,25 @@ use crate::units::{Channel, Node, TenantId, TABLE_PAGES};
 /// What is known of a table's folios.
 struct Folios {
     is_huge: bool,
+    /// Whether the table was used in the short window. If not, its entries' bits are ones that a sample
+    /// had to leave, as it does for a folio that is not on the LRU yet.
+    is_fresh: bool,
     /// Whether another table has closed some of them.
     has_aliases: bool,
     /// The first frame of the large folio that was closed last.
     last_large: Option<usize>,
+}
+
+impl Folios {
+    /// What `entry` shows of the short window.
+    #[inline(always)]
+    fn short_window(&self, entry: impl Entry) -> Access {
+        if self.is_fresh {
+            entry.access()
+        } else {
+            Access::None
+        }
+    }
 }
 
 impl<M: Memory> Closer<'_, M> {
@@ -40,13 +55,15 @@ impl<M: Memory> Closer<'_, M> {
         if !closing.pass.covers(site.first) || self.skips(site, state(), tenant) {
             return;
         }
+        let is_fresh = region.accessed();
         let Some(table) = region.lock() else { return };
         let state = state().judged(sweeps, closing.pass.cache_pages);
         let mapping = MappingId::of(process.root().0, table.mapping());
         let holder =
             Holder { tenant, home: process.home(), mapping, allowed: table.allowed_nodes() };
         let mut sheet = self.sheet(site, holder, state, sampled_us);
-        let mut folios = Folios { is_huge: cell.is_none(), has_aliases: false, last_large: None };
+        let mut folios =
+            Folios { is_huge: cell.is_none(), is_fresh, has_aliases: false, last_large: None };
         let (found, entries) = self.entries(&mut sheet, &mut folios, &table);
         self.holdings(tenant).work += entries + if folios.is_huge { 0 } else { TABLE_WORK };
 
@@ -73,8 +90,9 @@ impl<M: Memory> Closer<'_, M> {
         for entry in table.entries(0..TABLE_PAGES, false) {
             entries += 1;
             let Some(cell) = cursor.cell(entry.pfn()) else { continue };
-            let seen = cell.page().peeked(entry.access());
-            if entry.access() != Access::None && seen.age() != Age::Unseen {
+            let access = folios.short_window(entry);
+            let seen = cell.page().peeked(access);
+            if access != Access::None && seen.age() != Age::Unseen {
                 found.add(entry.slot());
             }
             match self.recall(sheet, sheet.key(seen, None), entry.slot(), entry.pfn()) {
@@ -97,7 +115,7 @@ impl<M: Memory> Closer<'_, M> {
         if entry.access() != Access::None && cell.page().age() == Age::Unseen {
             harvest(cell, self.closing.last_sample, entry);
         } else {
-            cell.set_page(cell.page().peeked(entry.access()));
+            cell.set_page(cell.page().peeked(folios.short_window(entry)));
         }
         let seen = cell.page();
         if sheet.has_closed(seen) {
