@@ -50,7 +50,7 @@ pub struct Cycle<P> {
     /// What probes have cost since the last survey.
     probes_cost: Nanos,
     /// By tenant: what the last round has cost.
-    round_costs: Array<Nanos>,
+    round_costs: Array<Spending>,
     /// When the last sample or round ended.
     looked_us: Option<u64>,
     /// When the last round began.
@@ -104,7 +104,7 @@ impl<P: Policy> Cycle<P> {
             balancer: Balancer::default(),
             reserves: Reserves::new(machine.geometry().map_or(1, |geometry| geometry.slabs())),
             probes_cost: Nanos(0),
-            round_costs: filled(Nanos(0), TenantId::COUNT)?,
+            round_costs: filled(Spending::default(), TenantId::COUNT)?,
             looked_us: None,
             round_ms: 0,
         })
@@ -294,8 +294,9 @@ impl<P: Policy> Cycle<P> {
         let weights = report.survey.tenants.iter().take(TenantId::COUNT).map(|it| it.work);
         let total = weights.clone().sum();
         let shares = weights.zip(self.round_costs.iter_mut());
-        for (spending, (weight, moves)) in report.spending.iter_mut().zip(shares) {
-            *spending = Spending { scans: cost * weight / total, moves: take(moves) };
+        for (spending, (weight, round)) in report.spending.iter_mut().zip(shares) {
+            let (scans, Spending { moves, cpu, .. }) = (cost * weight / total, take(round));
+            *spending = Spending { scans, moves, cpu: cpu + scans };
         }
     }
 
@@ -354,21 +355,23 @@ impl<P: Policy> Cycle<P> {
         machine.count(Counter::Split, done.split);
         machine.count(Counter::Spilled, done.spilled);
 
-        self.charge_round(report, time + Prices::new(&self.settings).fill() * done.demoted);
+        self.charge_round(report, time, Prices::new(&self.settings).fill() * done.demoted);
         let decay = Decay::over(report.survey.elapsed_ms);
         let measured = self.timer.timed(decay, time, done.base_moves());
         self.settings.set_move_price(machine.price_move(measured).0);
         Ok(done)
     }
 
-    /// Shares the `cost` of a round among the tenants. Evictions count for those that needed the frames.
-    fn charge_round(&mut self, Report { survey, plan, .. }: &Report, cost: Nanos) {
+    /// Shares a round's CPU `time` and its `writes` among the tenants. Evictions count for those that needed
+    /// the frames.
+    fn charge_round(&mut self, Report { survey, plan, .. }: &Report, time: Nanos, writes: Nanos) {
         let caused = plan.quotas.iter().filter(|quota| quota.how != Move::Evict);
-        let page_cost = cost / caused.clone().map(|quota| quota.pages).sum();
+        let pages = caused.clone().map(|quota| quota.pages).sum();
         for quota in caused {
             let tenant = survey.lots[quota.lot].class.tenant();
             if let Some(sum) = self.round_costs.get_mut(tenant.index()) {
-                *sum += page_cost * quota.pages;
+                sum.moves += (time + writes) / pages * quota.pages;
+                sum.cpu += time / pages * quota.pages;
             }
         }
     }

@@ -27,6 +27,8 @@ pub struct Spending {
     pub scans: Nanos,
     /// Its share of the last round's CPU time, and of the pages that it wrote to the slow tier.
     pub moves: Nanos,
+    /// The CPU time alone, of both.
+    pub cpu: Nanos,
 }
 
 /// All that a policy goes by.

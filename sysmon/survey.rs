@@ -155,6 +155,8 @@ pub struct Holdings {
     pub newborn: u64,
     /// By channel: what the pages that the loop has moved there saved in DRAM, or lost on the slow tier.
     pub moved_use: [Nanos; 2],
+    /// The same use, before it is priced.
+    pub moved_touches: [Usage; 2],
     /// Its pages that cannot leave DRAM, in the tables that were read.
     pub kept: Kept,
     /// Whether one of its processes may have no page on the slow tier.
@@ -171,6 +173,7 @@ impl Holdings {
         for channel in 0..2 {
             self.resident[channel] += part.resident[channel];
             self.moved_use[channel] += part.moved_use[channel];
+            self.moved_touches[channel].add(part.moved_touches[channel], 1);
         }
         self.kept.bound += part.kept.bound;
         self.kept.policy += part.kept.policy;

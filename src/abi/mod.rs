@@ -8,6 +8,9 @@ pub mod knobs;
 pub mod prices;
 pub mod tenant;
 
+/// The release. `memosctl` works only with a module of its own.
+pub const VERSION: &str = "0.3.0";
+
 /// Declares an enum, and a table that holds one `$spec` for each of its variants.
 macro_rules! table {
     ($(#[$doc:meta])* $name:ident: $spec:ty { $($variant:ident => $value:expr,)* }) => {

@@ -4,7 +4,8 @@
 
 use super::knobs::Knob;
 
-const LINE_BYTES: u32 = 64;
+/// The size of a cache line.
+pub const LINE_BYTES: u32 = 64;
 /// What a write to persistent memory is taken to cost beyond its share of the bandwidth. No table
 /// tells of wear, or that a lone line is written as a whole block.
 const WEAR_NS: u32 = 225;

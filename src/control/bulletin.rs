@@ -73,6 +73,7 @@ impl Memos {
     pub(super) fn read(&self, item: Item) -> u64 {
         let posted = self.bulletin.posted(item);
         match item {
+            Item::Gauge(Gauge::AgeMs) => self.targets.age_ms(),
             Item::Fact(Fact::Activity) if system::is_admin_quietly() => {
                 self.targets.publish();
                 self.work_out(&self.view.lock(), item)

@@ -28,6 +28,7 @@ pub(crate) enum File {
     Counter(Counter),
     Gauge(Gauge),
     Fact(Fact),
+    Version,
     Colour(ColourFact),
     Events(Channel),
     AddPid,
@@ -51,6 +52,7 @@ pub(crate) fn create(memos: Arc<Memos>) -> Result<Tree<Memos>> {
     tree.add_directory(c_str!("state"))?;
     Gauge::ALL.iter().try_for_each(|id| tree.add_file(id.spec().name, 0o444, File::Gauge(*id)))?;
     Fact::ALL.iter().try_for_each(|id| tree.add_file(id.spec().name, 0o444, File::Fact(*id)))?;
+    tree.add_file("version", 0o444, File::Version)?;
     // Counts by slab and bank tell of physical addresses.
     tree.add_directory(c_str!("colour"))?;
     ColourFact::ALL
@@ -89,6 +91,7 @@ impl Files for Memos {
             File::Counter(counter) => writeln!(out, "{}", self.stats.count(counter)),
             File::Gauge(gauge) => self.show_item(Item::Gauge(gauge), out),
             File::Fact(fact) => self.show_item(Item::Fact(fact), out),
+            File::Version => writeln!(out, "{}", crate::abi::VERSION),
             File::Colour(fact) => self.show_colour(fact, out),
             File::Events(channel) => writeln!(out, "{}", self.bandwidth.lock().of(channel)),
             File::Cgroups => self.targets.show_cgroups(out),

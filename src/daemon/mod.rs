@@ -10,6 +10,7 @@ mod round_mover;
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, Gauge};
 use crate::abi::knobs::Knob;
+use crate::abi::prices::LINE_BYTES;
 use crate::cost::Nanos;
 use crate::migrate::cycle::Cycle;
 use crate::migrate::limits::Standing;
@@ -20,6 +21,7 @@ use crate::sys::kthread::Worker;
 use crate::sys::system::{self, GFP_OPTIONAL};
 use crate::sys::task::TaskRef;
 use crate::sysmon::census::Census;
+use crate::sysmon::usage::Usage;
 use crate::units::{Channel, TenantId};
 use crate::{bound, machine};
 use core::mem::{replace, swap};
@@ -29,6 +31,20 @@ use live::Live;
 /// How often to look for processes in cgroups that are empty, or for the end of hung copies, or to try
 /// again when out of memory.
 const POLL_MS: u64 = 250;
+
+/// In the order of [`crate::targets::Targets::count_results`].
+const RESULTS: [Counter; 4] = [
+    Counter::SavedStallUs,
+    Counter::AddedStallUs,
+    Counter::SavedWriteBytes,
+    Counter::AddedWriteBytes,
+];
+
+/// On the slow tier. The CPU waits for the lines that it reads, and not for those that it writes back.
+fn stall_us_and_written_bytes(touches: Usage, read_ns: u32) -> [u64; 2] {
+    let [reads, writes] = touches.lines();
+    [(Nanos(read_ns.into()) * reads).to_us(), writes.saturating_mul(LINE_BYTES.into())]
+}
 
 struct Daemon<'a> {
     memos: &'a Memos,
@@ -170,16 +186,17 @@ impl Daemon<'_> {
             (Counter::SkippedNoGain, left.no_gain),
         ];
         counters.into_iter().for_each(|(counter, pages)| memos.stats.add(counter, pages));
+        let read_ns = memos.control.settings().get(Knob::SlowReadNs);
         let tenants = report.survey.tenants.iter().zip(report.spending.iter());
         for (id, (holdings, spending)) in (0..).map(TenantId).zip(tenants) {
-            let ([fast, slow], [saved, lost]) = (holdings.resident, holdings.moved_use);
-            let [saved_us, cost_us] =
-                [saved, spending.scans + spending.moves + lost].map(Nanos::to_us);
+            let [fast, slow] = holdings.resident;
             memos.targets.report(id, fast, slow);
             memos.targets.report_limits(id, report.limits[id.index()]);
-            memos.targets.count_results(id, saved_us, cost_us);
-            memos.stats.add(Counter::SavedUs, saved_us);
-            memos.stats.add(Counter::CostUs, cost_us);
+            let [[saved_stall, saved_writes], [added_stall, added_writes]] =
+                holdings.moved_touches.map(|touches| stall_us_and_written_bytes(touches, read_ns));
+            let results = [saved_stall, added_stall, saved_writes, added_writes];
+            memos.targets.count_results(id, results, spending.cpu.to_us());
+            RESULTS.into_iter().zip(results).for_each(|(it, amount)| memos.stats.add(it, amount));
         }
         system::trace_pass(
             report.pass.number - 1,

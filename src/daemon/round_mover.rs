@@ -25,7 +25,7 @@ use crate::sysmon::reuse::Reuse;
 use crate::sysmon::survey::Site;
 use crate::targets::Process;
 use crate::tuning::MOST_ROUND_ALIASES;
-use crate::units::{Channel, NodeSet, TenantId, Tiers};
+use crate::units::{Channel, NodeSet, TenantId, Tiers, PAGE_SHIFT};
 use kernel::prelude::*;
 
 /// What ends a round early.
@@ -244,6 +244,7 @@ impl<'a> RoundMover<'a> {
                 let (promoted, demoted) =
                     if to == Channel::Fast { (weight, 0) } else { (0, weight) };
                 self.memos.targets.count_moves(page.tenant, promoted, demoted);
+                self.memos.stats.add(Counter::AddedWriteBytes, demoted << PAGE_SHIFT);
             }
         }
     }

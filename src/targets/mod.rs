@@ -22,7 +22,7 @@ use crate::sys::device::FileId;
 use crate::sys::patience::Waits;
 use crate::sys::system::{self, GFP_OPTIONAL};
 use crate::sys::task::{Owner, Rcu, TaskRef};
-use crate::units::TenantId;
+use crate::units::{TenantId, PAGE_SHIFT};
 use cgroups::Cgroups;
 use core::fmt;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -93,7 +93,7 @@ impl Targets {
             homes <- new_mutex!(Homes::new()),
             rules <- new_mutex!(Rules { cgroups: Cgroups::new(), watches: Watches::new(), has_newcomers: false, left_ms: 0 }),
             any: AtomicBool::new(false),
-            usages <- init_array_from_fn::<_, { TenantId::COUNT }, _, core::convert::Infallible>(|_| Usage::default()),
+            usages <- init_array_from_fn::<_, { TenantId::COUNT }, _, core::convert::Infallible>(|_| Usage::new()),
         })
     }
 
@@ -221,14 +221,22 @@ impl Targets {
     /// Adds to the pages of the tenant's own that have moved.
     pub(crate) fn count_moves(&self, id: TenantId, promoted: u64, demoted: u64) {
         if let Some(usage) = self.usages.get(id.index()) {
-            usage.add([promoted, demoted, 0, 0]);
+            usage.add([promoted, demoted, 0, 0, 0, demoted << PAGE_SHIFT, 0]);
             usage.gained.fetch_add(promoted as i64 - demoted as i64, Relaxed);
         }
     }
 
-    /// Adds to what the loop has saved the tenant, and cost it.
-    pub(crate) fn count_results(&self, id: TenantId, saved_us: u64, cost_us: u64) {
-        self.usages.get(id.index()).inspect(|usage| usage.add([0, 0, saved_us, cost_us]));
+    /// Adds to the stalls that the loop has saved the tenant and added, to the same two for its writes, and
+    /// to its CPU time.
+    pub(crate) fn count_results(&self, id: TenantId, results: [u64; 4], cpu_us: u64) {
+        let [saved_stall, added_stall, saved_writes, added_writes] = results;
+        let amounts = [0, 0, saved_stall, added_stall, saved_writes, added_writes, cpu_us];
+        self.usages.get(id.index()).inspect(|usage| usage.add(amounts));
+    }
+
+    /// The pid targets are a tenant from the load on.
+    pub(crate) fn age_ms(&self) -> u64 {
+        self.usages[TenantId::PIDS.index()].age_ms()
     }
 
     /// Calls `visit`, which may not sleep, with a living thread of each process and whether it is a target.

@@ -6,12 +6,21 @@ use super::cgroups::Cgroups;
 use super::spelling::Namespace;
 use crate::abi::tenant::{Cause, Tenant, NO_CEILING};
 use crate::migrate::limits::Standing;
+use crate::sys::system;
 use crate::units::{TenantId, PAGE_SHIFT};
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 /// The lines of a tenant's file that only rise.
-const TOTALS: [&str; 4] = ["promoted_pages", "demoted_pages", "saved_us", "cost_us"];
+const TOTALS: [&str; 7] = [
+    "promoted_pages",
+    "demoted_pages",
+    "saved_stall_us",
+    "added_stall_us",
+    "saved_write_bytes",
+    "added_write_bytes",
+    "cpu_us",
+];
 
 /// An amount for each of those.
 pub(super) type Totals = [u64; TOTALS.len()];
@@ -23,6 +32,8 @@ pub(super) struct Usage {
     pub(super) slow: AtomicU64,
     /// In the order of [`TOTALS`].
     totals: [AtomicU64; TOTALS.len()],
+    /// When they began.
+    since_ms: AtomicU64,
     /// What DRAM has gained since the pages were counted.
     pub(super) gained: AtomicI64,
     /// For its ceiling and its floor: the pages by which it is missed, above the cause in the lowest byte.
@@ -30,6 +41,14 @@ pub(super) struct Usage {
 }
 
 impl Usage {
+    pub(super) fn new() -> Self {
+        Self { since_ms: system::now_ms().into(), ..Self::default() }
+    }
+
+    pub(super) fn age_ms(&self) -> u64 {
+        system::now_ms().saturating_sub(self.since_ms.load(Relaxed))
+    }
+
     /// Takes the pages as they were counted before the last round.
     pub(super) fn report(&self, fast: u64, slow: u64) {
         let gained = self.gained.swap(0, Relaxed).max(-(fast as i64)).min(slow as i64);
@@ -52,6 +71,7 @@ impl Usage {
 
     /// Starts again from nothing, and returns the totals so far.
     pub(super) fn reset(&self) -> Totals {
+        self.since_ms.store(system::now_ms(), Relaxed);
         self.report(0, 0);
         self.report_limits(Standing::default());
         core::array::from_fn(|at| self.totals[at].swap(0, Relaxed))
@@ -90,6 +110,7 @@ pub(super) fn show(
     for (at, name) in TOTALS.iter().enumerate() {
         writeln!(out, "{name} {}", sum(&|usage| &usage.totals[at]))?;
     }
+    writeln!(out, "age_ms {}", usages.get(id.index()).map_or(0, Usage::age_ms))?;
     let unmet = usages.get(id.index()).into_iter().flat_map(|usage| &usage.unmet);
     for (word, (side, limit)) in unmet.zip([("above", "ceiling"), ("below", "floor")]) {
         let word = word.load(Relaxed);

@@ -274,6 +274,7 @@ fn add_up(survey: &mut Survey, closing: &Closing<'_>, group: &Group, size: u32) 
     let used = if shape.is_huge() { folios * GUESSED_PAGES } else { pages };
     if state.is_displaced() {
         holdings.moved_use[channel as usize] += costs.fresh.over(group.elapsed_ms) * used;
+        holdings.moved_touches[channel as usize].add(fresh, used);
     }
     survey.census.channels[channel as usize].just_accessed += u64::from(just_accessed) * pages;
     if channel == Channel::Slow {

@@ -76,21 +76,32 @@ CASE(each_tenant_is_told_what_its_moves_have_saved_and_cost)
 	set_knob("migrate_enabled", 0);
 	manage_in_cgroup("/gaining", gaining->pid);
 	manage_in_cgroup("/placed", placed->pid);
-	WAIT_FOR_OP(tenant_line("/gaining", "cost_us"), >, 0);
-	WAIT_FOR_OP(tenant_line("/placed", "cost_us"), >, 0);
-	CHECK_OP(counter("saved_us"), ==, 0);
+	WAIT_FOR_OP(tenant_line("/gaining", "cpu_us"), >, 0);
+	WAIT_FOR_OP(tenant_line("/placed", "cpu_us"), >, 0);
+	CHECK_OP(counter("saved_stall_us") + counter("saved_write_bytes"), ==, 0);
 
 	set_knob("migrate_enabled", 1);
 	wait_for_writes_on(gaining, DRAM_NODE);
-	WAIT_FOR_OP(tenant_line("/gaining", "saved_us"), >, tenant_line("/gaining", "cost_us"));
+	WAIT_FOR_OP(tenant_line("/gaining", "saved_stall_us"), >, tenant_line("/gaining", "cpu_us"));
 	/* Its pages are as hot, but memos did not put them in DRAM. */
-	CHECK_OP(tenant_line("/placed", "saved_us"), <=, tenant_line("/gaining", "saved_us") / 20);
+	CHECK_OP(tenant_line("/placed", "saved_stall_us"), <=,
+		 tenant_line("/gaining", "saved_stall_us") / 20);
+
+	/* Pages that a ceiling demotes are copied, and go on to stall and to write. */
+	memos_write("targets/limit_cgroup", "ceiling=0 /placed");
+	WAIT_FOR_OP(tenant_line("/placed", "added_stall_us"), >, 0);
+	WAIT_FOR_OP(tenant_line("/placed", "added_write_bytes"), >,
+		    2 * PAGE * tenant_line("/placed", "demoted_pages"));
 
 	set_knob("enabled", 0);
 	WAIT_FOR(activity_is("disabled"));
-	WAIT_FOR_OP(both_tenants("saved_us"), ==, counter("saved_us"));
-	WAIT_FOR_OP(both_tenants("cost_us"), ==, counter("cost_us"));
+	WAIT_FOR_OP(both_tenants("saved_stall_us"), ==, counter("saved_stall_us"));
+	WAIT_FOR_OP(both_tenants("added_stall_us"), ==, counter("added_stall_us"));
+	WAIT_FOR_OP(both_tenants("saved_write_bytes"), ==, counter("saved_write_bytes"));
+	WAIT_FOR_OP(both_tenants("added_write_bytes"), ==, counter("added_write_bytes"));
+	CHECK_OP(both_tenants("cpu_us"), <=, counter("sample_cpu_us") + counter("migrate_cpu_us"));
+	CHECK_OP(tenant_line("/placed", "age_ms"), <, gauge("age_ms"));
 	CHECK_TEXT(shell("memosctl status --format prometheus"),
-		   format("memos_tenant_saved_us_total{cgroup=\"/gaining\"} %ld\n",
-			  tenant_line("/gaining", "saved_us")));
+		   format("memos_tenant_saved_write_bytes_total{cgroup=\"/gaining\"} %ld\n",
+			  tenant_line("/gaining", "saved_write_bytes")));
 }

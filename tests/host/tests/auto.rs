@@ -135,7 +135,7 @@ fn swap_gain_percent_sets_how_much_hotter_a_page_must_be_than_its_victim() {
     assert!(eager >= 90 && reluctant <= 5, "{eager}% and {reluctant}%");
 }
 
-/// A tenant's sums, as `saved_us` and `cost_us` give them.
+/// A tenant's sums, as the policy's accounts take them.
 #[derive(Clone, Copy, Debug, Default)]
 struct Sums {
     saved: Nanos,

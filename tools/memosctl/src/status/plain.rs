@@ -184,10 +184,6 @@ fn work(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
         time(Counter::SampleCpuUs),
         time(Counter::MigrateCpuUs),
     )?;
-    if status.stats.contains_key(Counter::SavedUs.spec().name) {
-        let (saved, cost) = (time(Counter::SavedUs), time(Counter::CostUs));
-        writeln!(f, "Accounts   an estimated {saved} saved, at a cost of {cost}")?;
-    }
     writeln!(f, "Bandwidth  source: {}", printable(status.fact(Fact::BandwidthSource)))?;
     match [ColourFact::Slabs, ColourFact::Banks].map(|fact| status.colour_number(fact)) {
         [0, 0] => Ok(()),
