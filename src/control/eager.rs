@@ -2,7 +2,7 @@
 
 //! The ioctl that moves a process's pages at once.
 
-use super::checks::{check_binding, check_range, check_reserved, find_process};
+use super::checks::{check_binding, check_pid, check_range, check_reserved};
 use crate::buddy_color::binding::Binding;
 use crate::migrate::engine::Engine;
 use crate::mover::placer::{Placer, Wish};
@@ -198,7 +198,7 @@ pub(super) fn migrate(memos: &Memos, request: &mut Migrate) -> Result {
     if binding == Binding::default() {
         return Err(refuse!(EINVAL, "ioctl: a migration needs a channel, slabs or banks to go to"));
     }
-    let process = find_process(memos, request.pid)?;
+    let (process, is_target) = memos.targets.find(check_pid(request.pid)?)?;
 
     let settings = memos.control.settings();
     let placer = Placer::eager(memos, &settings)?;
@@ -233,6 +233,9 @@ pub(super) fn migrate(memos: &Memos, request: &mut Migrate) -> Result {
             if current!().signal_pending() { Err(EINTR) } else { eager.step(request, &mut mover) };
     }
     let tally = eager.tally;
+    if is_target {
+        memos.targets.shift(process.tenant, tally.dram_gain);
+    }
     tally.publish_skips(&memos.stats);
     (request.cpu_copied, request.dma_copied, request.dma_discarded) =
         (tally.by_cpu, tally.by_dma, tally.discarded);

@@ -221,8 +221,8 @@ impl<'a> Mover<'a> {
     fn count(&self, batch: &Batch, tally: &mut Tally) {
         let (mut promoted, mut demoted, mut recoloured, mut by_cpu, mut by_dma) = (0, 0, 0, 0, 0);
         for transfer in batch {
-            let (Notes { weight, from, to, .. }, pages) =
-                (&transfer.notes, u64::from(transfer.pages()));
+            let Notes { weight, from, to, .. } = &transfer.notes;
+            let pages = if transfer.was_split() { *weight } else { transfer.pages().into() };
             if let Err(why) = outcome(transfer) {
                 tally.skip(why, *weight);
                 continue;
@@ -239,6 +239,7 @@ impl<'a> Mover<'a> {
                 Channel::Slow => demoted += pages,
             }
         }
+        tally.dram_gain += promoted as i64 - demoted as i64;
         let stats = &self.memos.stats;
         stats.add(Counter::Promoted, promoted);
         stats.add(Counter::Demoted, demoted);

@@ -31,6 +31,8 @@ pub(crate) struct Tally {
     pub(crate) by_cpu: u64,
     pub(crate) by_dma: u64,
     pub(crate) discarded: u64,
+    /// The promoted pages, less the demoted ones.
+    pub(crate) dram_gain: i64,
     pub(crate) skipped: [u64; SKIPS],
 }
 
@@ -51,6 +53,7 @@ impl Tally {
         self.by_cpu += other.by_cpu;
         self.by_dma += other.by_dma;
         self.discarded += other.discarded;
+        self.dram_gain += other.dram_gain;
         self.skipped.iter_mut().zip(other.skipped).for_each(|(sum, pages)| *sum += pages);
     }
 

@@ -45,6 +45,7 @@ pub(crate) struct Transfer<N> {
     pub(super) stage: Stage,
     first: Pfn,
     pages: u32,
+    split: bool,
     to: Node,
     /// Whether `migrate_pages()` has the source; and if so the destination, and the source's watch.
     away: bool,
@@ -64,6 +65,7 @@ impl<N> Transfer<N> {
             stage: Stage::Waiting,
             first,
             pages,
+            split: false,
             to,
             away: false,
             lent: null_mut(),
@@ -82,6 +84,11 @@ impl<N> Transfer<N> {
 
     pub(crate) fn pages(&self) -> u32 {
         self.pages
+    }
+
+    /// Whether the kernel has split it, and so moved only the pages that are mapped.
+    pub(crate) fn was_split(&self) -> bool {
+        self.split
     }
 
     /// The source, until it has moved or was given up.
@@ -205,7 +212,7 @@ impl<N> Run<'_, N> {
             return transfer.lent;
         }
         // The kernel splits a large folio that is only partly mapped, and moves the pieces.
-        transfer.destination = None;
+        (transfer.destination, transfer.split) = (None, true);
         node::unzeroed(|| node::allocate(transfer.to, source.pages().trailing_zeros(), Gfp::MOVE))
             .map_or(null_mut(), Frame::into_raw)
     }

@@ -218,6 +218,11 @@ impl Targets {
         self.usages.get(id.index()).inspect(|usage| usage.report_limits(standing));
     }
 
+    /// Notes that a move outside the loop has brought the tenant's pages to DRAM, or out of it if negative.
+    pub(crate) fn shift(&self, id: TenantId, pages: i64) {
+        self.usages.get(id.index()).inspect(|usage| usage.shift(pages));
+    }
+
     /// Adds to the pages of the tenant's own that have moved.
     pub(crate) fn count_moves(&self, id: TenantId, promoted: u64, demoted: u64) {
         if let Some(usage) = self.usages.get(id.index()) {

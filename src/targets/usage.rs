@@ -51,7 +51,16 @@ impl Usage {
 
     /// Takes the pages as they were counted before the last round.
     pub(super) fn report(&self, fast: u64, slow: u64) {
-        let gained = self.gained.swap(0, Relaxed).max(-(fast as i64)).min(slow as i64);
+        self.store([fast, slow], self.gained.swap(0, Relaxed));
+    }
+
+    /// Moves pages between the two counts, until the next pass counts them again.
+    pub(super) fn shift(&self, gained: i64) {
+        self.store([&self.fast, &self.slow].map(|pages| pages.load(Relaxed)), gained);
+    }
+
+    fn store(&self, [fast, slow]: [u64; 2], gained: i64) {
+        let gained = gained.max(-(fast as i64)).min(slow as i64);
         self.fast.store(fast.saturating_add_signed(gained), Relaxed);
         self.slow.store(slow.saturating_add_signed(-gained), Relaxed);
     }
