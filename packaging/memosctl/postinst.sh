@@ -11,6 +11,18 @@ if [ -z "${2:-}" ]; then
 	done
 fi
 
+# Versions 0.1 and 0.2 shipped a line by which each reload undid what was set by hand. The comment above it
+# tells it from one that the operator wrote.
+CONFIG=/etc/memos/memos.toml
+if [ -n "${2:-}" ] && dpkg --compare-versions "$2" lt 0.3 && [ -f $CONFIG ]; then
+	sed "/^# Start from every knob's default/ { n; s/^preset = \"default\"\$/# &/ }" $CONFIG >$CONFIG.new
+	if ! cmp -s $CONFIG $CONFIG.new; then
+		cat $CONFIG.new >$CONFIG
+		echo "memosctl: commented out preset = \"default\" in $CONFIG; see /usr/share/doc/memosctl/CHANGELOG.md"
+	fi
+	rm $CONFIG.new
+fi
+
 # This holds on a first installation too; an administrator's `disable` lasts.
 if deb-systemd-helper --quiet was-enabled memos.service; then
 	deb-systemd-helper enable memos.service >/dev/null

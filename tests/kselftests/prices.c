@@ -43,7 +43,7 @@ CASE_ON(cxl, a_knob_or_a_preset_overrides_the_machine_until_it_is_handed_back)
 
 	shell("memosctl preset optane");
 	check_prices(204, 250);
-	shell("memosctl apply tools/memosctl/memos.toml");
+	shell("memosctl preset default");
 	check_prices(157, 5);
 }
 

@@ -30,6 +30,18 @@ test_the_commands_that_boot_a_guest_work() {
 	expect_status 0 bash -ex "$scratch/commands"
 }
 
+test_the_rehearsal_of_two_services_shows_their_savings() {
+	local options
+	read -ra options < <(sed -n 's%^    make build && qemu/meter/run %%p' docs/hosts.md)
+	# shellcheck disable=SC2016 # Markdown's backticks
+	sed -n '/^```sh$/,/^```$/ { /^```/!p }' docs/hosts.md >"$scratch/steps"
+	expect_status 0 qemu/meter/run "${options[@]}" --seed 1 --rw "$scratch" -- bash -e "$scratch/steps"
+	[[ $(grep -c '^Tiering is likely to help' "$scratch/out") == 2 ]]
+	grep -E '^Saved: an estimated [1-9][0-9.]* m?s of stalls' "$scratch/out"
+	grep '^Estimated stalls on the slow tier fell' "$scratch/out"
+	[[ $(grep -c 'no longer a target' "$scratch/out") == 2 ]]
+}
+
 test_the_demo_tiers_redis() {
 	expect_status 0 scripts/demo.sh
 	grep -q 'values are as stored' "$scratch/out"

@@ -24,7 +24,7 @@ list() {
 	keys status
 	keys doctor
 	keys migrate --pid $$ --to slow
-	memosctl status --format prometheus | sed -E '/^# HELP/d; s/="[^"]*"//g; s/ [0-9]+$//; s/^(# TYPE )?/metric /'
+	memosctl status --format prometheus | sed -E '/^# HELP/d; s/="[^"]*"//g; s/ [0-9][0-9.e-]*$//; s/^(# TYPE )?/metric /'
 }
 
 memosctl target add --cgroup /

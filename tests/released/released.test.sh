@@ -19,9 +19,16 @@ test_a_config_file_applies() {
 	expect_output 100 2 cpu 1 /
 }
 
+test_the_shipped_config_files_apply() {
+	expect_status 0 qemu/run --load -- sh -ec "for file in $HERE/shipped-*.toml; do
+		memosctl set wd_thr=3 && memosctl apply \$file; done"
+	expect_output 'changed wd_thr from 3 to 4'{,}
+}
+
 test_a_recording_gives_the_same_report() {
 	expect_status 0 build/memosctl report $HERE/recording-1.rec --output "$scratch/page.html"
-	grep -v page.html "$scratch/out" | diff $HERE/recording-1.txt -
+	grep -q '^This recording has no rates' "$scratch/out"
+	sed '1,/^$/d; /page.html/d' "$scratch/out" | diff $HERE/recording-1.txt -
 	[[ ! -s $scratch/err ]]
 }
 

@@ -52,6 +52,13 @@ came_up_managed() {
 
 # Boot 1, with Debian's kernel.
 
+test_boot_1_redis_is_assessed_before_anything_is_installed() {
+	dpkg-deb --extract /opt/present/build/deb/host/memosctl_*.deb "$scratch"
+	eventually sh -c 'redis-cli ping | grep PONG'
+	expect_status 0 "$scratch/usr/bin/memosctl" assess --cgroup $SERVICE --duration 5
+	grep 'could live on a slow tier' "$scratch/out"
+}
+
 test_boot_1_the_release_installs_beside_debians_kernel() {
 	cd /opt/released
 	follow 'apt install ./build'
@@ -93,21 +100,14 @@ test_boot_2_the_upgrade_keeps_the_config_and_the_loaded_module() {
 	cd /opt/present
 	follow 'apt install ./build'
 	[[ $(dpkg-query -W -f '${Version}' memosctl) == "$(dpkg-deb --field build/deb/host/memosctl_*.deb Version)" ]]
-	cmp /etc/memos/memos.toml "$scratch/memos.toml"
+	sed 's/^preset/# &/' "$scratch/memos.toml" | cmp - /etc/memos/memos.toml
 	[[ $(<$SYSFS/wd_thr) == 3 ]]
 }
 
-test_boot_2_the_new_memosctl_drives_the_released_module() {
-	expect_status 0 memosctl status
-	expect_status 0 memosctl status --format prometheus
-	expect_status 0 memosctl set
-	expect_status 0 memosctl top --once
-	expect_status 1 memosctl why "$(redis_pid)"
-	expect_error "older than this memosctl"
-	systemctl reload memos
-	systemctl restart memos
-	memosctl record --duration 2 "$scratch/rec"
-	redis_is_tiered
+test_boot_2_the_new_memosctl_names_both_versions_and_the_released_module_goes_on() {
+	expect_status 1 memosctl status
+	expect_error "module is version 0.2 or earlier, and this memosctl is $(memosctl --version | cut -d' ' -f2)"
+	[[ $(<$SYSFS/targets/cgroups) == "$SERVICE" && $(<$SYSFS/state/processes) != 0 ]]
 	boot_next "$(release_in /opt/present)"
 }
 
@@ -125,18 +125,19 @@ test_boot_3_old_and_new_recordings_give_reports() {
 	cd "$scratch"
 	memosctl report /var/lib/released.rec
 	memosctl record --no-migrate --duration 5 before.rec
-	follow 'memosctl report'
-	[[ -s before.html ]]
+	memosctl record --duration 5 after.rec
+	follow 'memosctl report before.rec after.rec'
+	[[ -s after.html ]]
 }
 
 test_boot_3_the_whole_machine_can_be_a_target() {
-	follow 'target add --cgroup /'
+	follow 'target add --cgroup / '
 	redis_is_tiered
 }
 
 test_boot_3_backing_out_brings_redis_back_to_dram() {
-	follow 'memosctl set enabled=0'
-	pid=$(redis_pid) follow '--to fast'
+	memosctl target remove --cgroup /
+	follow 'target remove --cgroup'
 	(($(redis_pages_on 1) == 0))
 	store_is_whole
 	boot_next "$(find /lib/modules -maxdepth 1 -name '*-amd64' -printf %f)"

@@ -98,6 +98,22 @@ test_an_upgrade_keeps_the_config_and_the_loaded_module() {
 	[[ $(<$SYSFS/wd_thr) == 3 ]]
 }
 
+test_an_upgrade_from_a_release_comments_out_its_shipped_preset_alone() {
+	local release_config postinst=/var/lib/dpkg/info/memosctl.postinst
+	cp $CONFIG "$scratch/own"
+	for release_config in "$ROOT"/tests/released/shipped-*.toml; do
+		cp "$release_config" $CONFIG
+		DPKG_MAINTSCRIPT_PACKAGE=memosctl $postinst configure 0.2.0+20260101000000 | grep 'commented out'
+		sed 's/^preset/# &/' "$release_config" | cmp - $CONFIG
+		systemctl reload memos
+		[[ $(<$SYSFS/wd_thr) == 3 ]]
+	done
+	echo 'preset = "default"' >$CONFIG
+	DPKG_MAINTSCRIPT_PACKAGE=memosctl $postinst configure 0.2.0+20260101000000
+	grep '^preset' $CONFIG
+	cp "$scratch/own" $CONFIG
+}
+
 test_without_the_module_package_the_service_is_skipped() {
 	dpkg --purge "memos-module-$release"
 	systemctl restart memos

@@ -20,7 +20,8 @@ add_recording_hooks() {
 
 add_checks() {
 	mkdir $root/opt/tests
-	cp --parents -r scripts/lib.sh tests/build/tap.sh tests/packages/guest $root/opt/tests
+	cp --parents -r scripts/lib.sh tests/build/tap.sh tests/packages/guest tests/released/shipped-*.toml \
+		$root/opt/tests
 	cp "$folder/workload" $root/opt/tests
 	cp tests/packages/guest/*.service $root/etc/systemd/system
 	ln -s ../checks.service $root/etc/systemd/system/multi-user.target.wants

@@ -3,7 +3,9 @@
 //! Times `memosctl report` on synthetic recordings of a 10 GiB process over an hour.
 
 use anyhow::{ensure, Result};
-use memosctl::recording::{Frame, Header, ProcessPages, Sample, State, Thresholds, Writer};
+use memosctl::recording::{
+    Frame, Header, Prices, ProcessPages, Rate, Sample, State, Thresholds, Writer,
+};
 use memosctl::sampler::{stride_for, DEFAULT_PAGES};
 use memosctl::text::bytes;
 use memosctl::uapi::{DOMAIN_COLD, DOMAIN_RD, DOMAIN_WD};
@@ -29,7 +31,9 @@ fn sample(number: u64, second: u64, random: &mut fastrand::Rng) -> Sample {
         _ => (0, DOMAIN_COLD, 1),
     };
     let domain = if history & 1 == 1 { DOMAIN_WD } else { domain };
-    Sample { number, history, state: State::new(domain, channel, domain != DOMAIN_COLD) }
+    let rates =
+        [domain != DOMAIN_COLD, history != 0].map(|used| Rate(u8::from(used) * (64 + d % 32)));
+    Sample { number, history, state: State::new(domain, channel, domain != DOMAIN_COLD), rates }
 }
 
 fn write(path: &Path, stride: u32, interval_s: u64) -> Result<u64> {
@@ -37,7 +41,7 @@ fn write(path: &Path, stride: u32, interval_s: u64) -> Result<u64> {
         interval_ms: interval_s * 1000,
         kernel: "6.12".into(),
         banks: 32,
-        started_unix_s: 0,
+        ..Header::default()
     };
     let mut writer = Writer::new(File::create(path)?, &header)?;
     let mut random = fastrand::Rng::with_seed(1);
@@ -55,6 +59,8 @@ fn write(path: &Path, stride: u32, interval_s: u64) -> Result<u64> {
             migrate_enabled: true,
             thresholds: Thresholds { window_len: 8, wd_thr: 4, wd_high_thr: 6, k_len: 3 },
             stride,
+            accounts: None,
+            prices: Some(Prices { read_ns: 157, write_ns: 5 }),
             processes: vec![ProcessPages {
                 pid: 1,
                 start_ticks: 1,

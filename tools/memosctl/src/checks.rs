@@ -5,6 +5,7 @@
 use crate::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
 use crate::abi::prices::LinePrices;
+use crate::change::Wish;
 use crate::host::{Host, Module, Tier};
 use crate::lists::{format_list, parse_list};
 use crate::status::{dma_trouble, Status, NUMA_BALANCING_WARNING};
@@ -58,6 +59,10 @@ pub fn examine(host: &Host) -> Vec<Finding> {
         Ok(module) => {
             findings.push(ok("patch", "The kernel has the memos hooks."));
             findings.extend(loaded(module));
+        }
+        Err(error) if host.has_module() => {
+            let remedy = "Until then, `systemctl stop memos` unloads the module.";
+            findings.push(flag(Level::Error, "module", format!("{error:#}"), remedy));
         }
         Err(_) => {
             let remedy = load_command(host).map_or(BUILD_MODULE.into(), |load| {
@@ -194,7 +199,6 @@ fn tiers(host: &Host, status: &Status) -> Finding {
 }
 
 fn prices(module: Module<'_>, status: &Status) -> Option<Finding> {
-    module.is_price_set(Knob::SlowReadNs)?;
     let [read_ns, write_ns] = LinePrices::KNOBS.map(|knob| module.knob(knob).ok());
     let costs = format!(
         "A line costs {} ns more to read on the slow tier, and {} to write",
@@ -202,7 +206,7 @@ fn prices(module: Module<'_>, status: &Status) -> Option<Finding> {
     );
     let set: Vec<_> = LinePrices::KNOBS
         .into_iter()
-        .filter(|knob| module.is_price_set(*knob) == Some(true))
+        .filter(|knob| module.wish(*knob).is_ok_and(|wish| wish != Wish::Auto))
         .collect();
     let list = |suffix, joint| {
         set.iter()

@@ -9,7 +9,7 @@ use crate::uapi::{ResourceSet, ANY};
 use anyhow::{anyhow, ensure, Result};
 use std::io;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Colours {
     /// Use only these cache slabs, such as 0,2-3
     #[arg(long, value_name = "LIST", value_parser = parse_set)]

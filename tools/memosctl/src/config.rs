@@ -2,14 +2,16 @@
 
 //! Reads a TOML config file into a [`Change`].
 
+use crate::cgroups;
 use crate::change::{events_named, Change, Edit};
 use crate::presets::Preset;
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use clap::ValueEnum;
 use std::fs::File;
 use std::io::Read;
+use std::ops::Range;
 use std::path::Path;
-use toml::de::{DeTable, DeValue};
+use toml::de::{DeString, DeTable, DeValue};
 use toml::Spanned;
 
 pub const VERSION: i64 = 1;
@@ -23,7 +25,7 @@ pub fn load(path: &Path) -> Result<Change> {
 
 pub fn parse(bytes: &[u8]) -> Result<Change> {
     ensure!(bytes.len() <= MAX_BYTES, "a config file may hold at most {} KiB", MAX_BYTES >> 10);
-    let text = tidy(&decode(bytes)?);
+    let text = tidy(&encoding_rs::UTF_8.decode(bytes).0);
     let mut reader = Reader { text: &text, change: Change::default() };
     let table = DeTable::parse(&text).map_err(|error| {
         let line = reader.line(error.span().map_or(0, |span| span.start));
@@ -34,35 +36,10 @@ pub fn parse(bytes: &[u8]) -> Result<Change> {
     Ok(reader.change)
 }
 
-/// Decodes UTF-8 or UTF-16. With no byte-order mark, the zero half of an ASCII character tells.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let unit: fn([u8; 2]) -> u16 = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => bail!("this is not UTF-8 or UTF-16 text"),
-        [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,
-        _ => return decode_utf8(bytes),
-    };
-    let (pairs, odd) = bytes.as_chunks();
-    ensure!(odd.is_empty(), "the UTF-16 text ends in the middle of a character");
-    let units: Vec<_> = pairs.iter().copied().map(unit).collect();
-    String::from_utf16(&units).context("the UTF-16 text is damaged")
-}
-
-/// A legacy code page does no harm in a comment line. Anywhere else its meaning is a guess.
-fn decode_utf8(bytes: &[u8]) -> Result<String> {
-    for (at, line) in bytes.split(|byte| *byte == b'\n').enumerate() {
-        ensure!(
-            line.trim_ascii_start().starts_with(b"#") || str::from_utf8(line).is_ok(),
-            "line {}: this is not UTF-8; save the file as UTF-8",
-            at + 1
-        );
-    }
-    Ok(String::from_utf8_lossy(bytes).into_owned())
-}
-
 /// Drops what editors and web pages leave unseen, and keeps the line numbers.
 fn tidy(text: &str) -> String {
-    let text = text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n");
+    let text =
+        text.trim_end_matches('\x1a').replace('\0', "").replace("\r\n", "\n").replace('\r', "\n");
     let unseen = |c: char| c.is_whitespace() || ['\u{feff}', '\u{200b}'].contains(&c);
     let lines = text.lines().map(|line| {
         let mut quoted = false;
@@ -79,6 +56,7 @@ fn tidy(text: &str) -> String {
     lines.collect()
 }
 
+type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
 struct Reader<'a> {
@@ -117,14 +95,15 @@ impl Reader<'_> {
     fn document(&mut self, table: &DeTable<'_>) -> Result<()> {
         // The version comes first, since it explains unknown keys, and the preset before knobs.
         let mut entries = in_file_order(table);
-        entries.sort_by_key(|(key, _)| (*key != "version", *key != "preset"));
+        entries.sort_by_key(|(key, _)| (key.get_ref() != "version", key.get_ref() != "preset"));
         for (key, value) in entries {
+            let key = key.get_ref().as_ref();
             match (key, value.get_ref()) {
                 ("version", _) => self.located(value, check_version(&self.scalar(value)))?,
                 ("preset", _) => self.preset(value)?,
                 ("knobs" | "targets" | "bandwidth", DeValue::Table(section)) => {
                     for (name, value) in in_file_order(section) {
-                        self.entry(key, name, value)?;
+                        self.entry(key, name.get_ref(), value)?;
                     }
                 }
                 ("limits", DeValue::Table(cgroups)) => {
@@ -153,16 +132,17 @@ impl Reader<'_> {
     }
 
     /// A cgroup that has limits is a target.
-    fn limits(&mut self, path: &str, table: &Value<'_>) -> Result<()> {
+    fn limits(&mut self, key: &Key<'_>, table: &Value<'_>) -> Result<()> {
+        let path = key.get_ref();
         let DeValue::Table(limits) = table.get_ref() else {
             return self.push(table, Err(anyhow!("'{path}' belongs under [limits.\"CGROUP\"]")));
         };
-        let path = self.located(table, Edit::cgroup_path(path.trim()))?;
+        let path = self.located(table, self.cgroup(path, key.span()))?;
         self.push(table, Ok(Edit::AddCgroup(path.clone())))?;
         in_file_order(limits).into_iter().try_for_each(|(key, value)| {
             let text =
                 value.get_ref().as_bool().map_or_else(|| self.scalar(value), |b| b.to_string());
-            self.push(value, Edit::limit(&path, key, &text))
+            self.push(value, Edit::limit(&path, key.get_ref(), &text))
         })
     }
 
@@ -176,7 +156,10 @@ impl Reader<'_> {
             ("targets", "cgroups", _) => {
                 self.push(value, Ok(Edit::RemoveOtherCgroups))?;
                 items.iter().try_for_each(|item| {
-                    self.push(item, Edit::cgroup_path(&self.scalar(item)).map(Edit::AddCgroup))
+                    self.push(
+                        item,
+                        self.cgroup(&self.scalar(item), item.span()).map(Edit::AddCgroup),
+                    )
                 })
             }
             ("targets", "pids", _) => {
@@ -206,6 +189,22 @@ impl Reader<'_> {
         Ok(edit)
     }
 
+    /// The path that TOML has made of the text at `span`.
+    fn cgroup(&self, decoded: &str, span: Range<usize>) -> Result<String> {
+        let written = self.text.get(span).unwrap_or_default();
+        ensure!(
+            !decoded.contains(char::REPLACEMENT_CHARACTER),
+            "this is not UTF-8; save the file as UTF-8"
+        );
+        // systemd spells a dash in a cgroup's name as \x2d.
+        ensure!(
+            !(written.starts_with('"') && written.replace(r"\\", "").contains(r"\x")),
+            "between double quotes TOML decodes the \\x in {written}; use single quotes: '{}'",
+            written.trim_matches('"')
+        );
+        cgroups::parse_path(decoded.trim())
+    }
+
     fn pid(&self, value: &Value<'_>) -> Result<Edit> {
         let text = self.scalar(value);
         let pid = text.parse().ok().filter(|pid| *pid > 0 && !value.get_ref().is_bool());
@@ -214,10 +213,10 @@ impl Reader<'_> {
     }
 }
 
-fn in_file_order<'t, 'a>(table: &'t DeTable<'a>) -> Vec<(&'t str, &'t Value<'a>)> {
+fn in_file_order<'t, 'a>(table: &'t DeTable<'a>) -> Vec<(&'t Key<'a>, &'t Value<'a>)> {
     let mut entries: Vec<_> = table.iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
-    entries.into_iter().map(|(key, value)| (key.get_ref().as_ref(), value)).collect()
+    entries
 }
 
 fn check_version(text: &str) -> Result<()> {

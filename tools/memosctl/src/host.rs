@@ -2,16 +2,16 @@
 
 //! The machine's `/sys`, `/proc` and `/dev`, and the module's files in them.
 
+use crate::abi::counters::Counter;
 use crate::abi::gauges::{ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
+use crate::abi::VERSION;
+use crate::change::Wish;
 use crate::lists::parse_list;
 use anyhow::{anyhow, ensure, Context, Result};
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::path::PathBuf;
-
-/// After a package upgrade, the old module stays loaded until the next boot.
-pub const OLDER_MODULE: &str = "the loaded module is older than this memosctl; boot the new kernel";
 
 const MODULE_DIR: &str = "sys/kernel/mm/memos";
 
@@ -79,15 +79,25 @@ impl Host {
         names
     }
 
-    /// The module's files, if it is loaded.
+    pub fn has_module(&self) -> bool {
+        self.path(MODULE_DIR).is_dir()
+    }
+
+    /// The module's files, if it is loaded and of our own version.
     pub fn module(&self) -> Result<Module<'_>> {
-        let dir = self.path(MODULE_DIR);
         ensure!(
-            dir.is_dir(),
+            self.has_module(),
             "the memos module is not loaded (no {}); try `memosctl doctor`",
-            dir.display()
+            self.path(MODULE_DIR).display()
         );
-        Ok(Module { host: self })
+        let module = Module { host: self };
+        let version = module.read("state/version").unwrap_or_else(|_| "0.2 or earlier".into());
+        ensure!(
+            version == VERSION,
+            "the loaded module is version {version}, and this memosctl is {VERSION}; install both \
+             from one release, and boot its kernel"
+        );
+        Ok(module)
     }
 }
 
@@ -100,12 +110,6 @@ pub struct Module<'a> {
 impl Module<'_> {
     pub fn read(&self, file: &str) -> Result<String> {
         self.host.read(&format!("{MODULE_DIR}/{file}"))
-    }
-
-    /// As an older module may.
-    pub fn lacks(&self, file: &str) -> bool {
-        let folder = self.host.path(MODULE_DIR);
-        folder.join(file).try_exists().is_ok_and(|exists| !exists) && folder.is_dir()
     }
 
     pub fn list(&self, folder: &str) -> Vec<String> {
@@ -125,22 +129,30 @@ impl Module<'_> {
     }
 
     pub fn knob(&self, knob: Knob) -> Result<u32> {
-        let name = knob.spec().name;
-        ensure!(!self.lacks(name), "there is no knob {name}: {OLDER_MODULE}");
-        let text = self.read(name)?;
+        let text = self.read(knob.spec().name)?;
         knob.parse(&text).map_err(|error| anyhow!("the module says '{text}', but {error}"))
     }
 
-    /// Whether the price was written, and so does not follow the machine. `None` if the module has
-    /// no prices from the machine, or the knob is no price.
-    pub fn is_price_set(&self, knob: Knob) -> Option<bool> {
-        let gauge = match knob {
-            Knob::SlowReadNs => Gauge::ReadPriceSet,
-            Knob::MoveNs => Gauge::MovePriceSet,
-            Knob::SlowWriteNs => Gauge::WritePriceSet,
-            _ => return None,
+    /// What would set the knob as it is now: a price that nobody has written follows the machine.
+    pub fn wish(&self, knob: Knob) -> Result<Wish> {
+        let is_set = match knob {
+            Knob::SlowReadNs => Some(Gauge::ReadPriceSet),
+            Knob::SlowWriteNs => Some(Gauge::WritePriceSet),
+            Knob::MoveNs => Some(Gauge::MovePriceSet),
+            _ => None,
         };
-        self.number(&format!("state/{}", gauge.spec().name)).ok().map(|set| set != 0)
+        match is_set.map(|gauge| self.gauge(gauge)).transpose()? {
+            Some(0) => Ok(Wish::Auto),
+            _ => self.knob(knob).map(Wish::Value),
+        }
+    }
+
+    pub fn counter(&self, counter: Counter) -> Result<u64> {
+        self.number(&format!("stats/{}", counter.spec().name))
+    }
+
+    pub fn gauge(&self, gauge: Gauge) -> Result<u64> {
+        self.number(&format!("state/{}", gauge.spec().name))
     }
 
     pub fn fact(&self, fact: Fact) -> Result<String> {

@@ -8,9 +8,13 @@
 pub mod abi;
 #[path = "../../../sysmon/predictor.rs"]
 pub mod predictor;
+#[path = "../../../src/tuning.rs"]
+pub mod tuning;
 #[path = "../../../src/units.rs"]
 pub mod units;
 
+pub mod assess;
+pub mod cgroups;
 pub mod change;
 pub mod checks;
 pub mod colours;
@@ -19,17 +23,22 @@ pub mod host;
 pub mod interrupt;
 pub mod limits;
 pub mod lists;
+pub mod moving;
 pub mod nodes;
+pub mod pages;
 pub mod perf;
 pub mod presets;
 pub mod process;
 pub mod recording;
 pub mod report;
 pub mod sampler;
+pub mod savings;
+pub mod service;
 pub mod status;
 #[allow(unsafe_code)]
 pub mod sys;
 pub mod targets;
+pub mod tenants;
 pub mod text;
 pub mod top;
 pub mod uapi;

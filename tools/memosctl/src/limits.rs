@@ -5,11 +5,25 @@
 use crate::abi::tenant::{resolve, Claim, Declared, Tenant, NO_CEILING};
 use crate::host::{Module, Tier};
 use crate::nodes::Memory;
-use crate::targets::TenantStatus;
+use crate::tenants::TenantStatus;
+use crate::text::pages;
 use crate::uapi::PAGE_BYTES;
 use crate::units::TenantId;
 use anyhow::{anyhow, Result};
 use std::collections::BTreeMap;
+
+/// Each limit that differs, with its old and its new value as text for people.
+pub fn differences(old: &Tenant, new: &Tenant) -> Vec<(&'static str, String, String)> {
+    let size = |count| if count == NO_CEILING { "max".into() } else { pages(count) };
+    let sizes = [
+        ("floor", old.floor_pages, new.floor_pages),
+        ("ceiling", old.ceiling_pages, new.ceiling_pages),
+    ];
+    let sizes = sizes.into_iter().filter(|(_, old, new)| old != new);
+    let priority = (old.priority != new.priority)
+        .then(|| ("priority", old.priority.to_string(), new.priority.to_string()));
+    sizes.map(|(key, old, new)| (key, size(old), size(new))).chain(priority).collect()
+}
 
 /// By path.
 #[derive(Clone, Default)]

@@ -52,6 +52,15 @@ pub fn check(host: &Host, names: &[String]) -> Result<()> {
     Ok(())
 }
 
+/// Whether two lists of counters differ in spelling at most.
+pub fn are_same(one: &str, other: &str) -> bool {
+    let meaning = |list: &str| -> Vec<_> {
+        let bytes = |counter: &str| counter.rsplit(':').next().map(str::to_owned);
+        list.split_whitespace().map(|it| (parse_counter(it).ok(), bytes(it))).collect()
+    };
+    meaning(one) == meaning(other)
+}
+
 /// The type, config and CPU of a `TYPE:CONFIG:CPU:BYTES`.
 fn parse_counter(text: &str) -> Result<(u32, u64, u16)> {
     let fields = text.split(':').map(parse_number).collect::<Result<Vec<_>>>()?;

@@ -50,7 +50,7 @@ impl Preset {
             (_, Some(prices)) => {
                 prices.knobs().map(given).into_iter().chain([default(Knob::MoveNs)]).collect()
             }
-            (Self::Paper, _) => PAPER.map(|(knob, value)| (knob, Wish::Preset(value))).into(),
+            (Self::Paper, _) => PAPER.map(given).into(),
             _ => Knob::ALL.iter().copied().map(default).collect(),
         }
     }

@@ -3,9 +3,11 @@
 //! What `/proc` says of a process.
 
 use crate::host::Host;
-use anyhow::{Context, Result};
-use std::collections::BTreeMap;
+use anyhow::{ensure, Context, Result};
+use procfs::process::{Stat, StatFlags, StatM, Status};
+use procfs::FromRead;
 
+#[derive(Clone, Copy)]
 pub struct Process<'a> {
     host: &'a Host,
     pub pid: i32,
@@ -16,48 +18,55 @@ impl<'a> Process<'a> {
         Self { host, pid }
     }
 
-    fn read(&self, file: &str) -> Result<String> {
-        self.host.read(&format!("proc/{}/{file}", self.pid))
+    /// In the order of their pids.
+    pub fn all(host: &'a Host) -> Vec<Self> {
+        let mut pids: Vec<_> = host.list("proc").iter().filter_map(|n| n.parse().ok()).collect();
+        pids.sort_unstable();
+        pids.into_iter().map(|pid| Self::new(host, pid)).collect()
+    }
+
+    /// For the files that are not text.
+    pub fn open(&self) -> Result<procfs::process::Process> {
+        Ok(procfs::process::Process::new_with_root(self.host.path(&format!("proc/{}", self.pid)))?)
+    }
+
+    /// Goes through [`Host::read`], since the names in the file need not be UTF-8.
+    pub fn parse<T: FromRead>(&self, file: &str) -> Result<T> {
+        Ok(T::from_read(self.host.read(&format!("proc/{}/{file}", self.pid))?.as_bytes())?)
+    }
+
+    /// `None` if the process has gone.
+    pub fn stat(&self) -> Option<Stat> {
+        self.parse("stat").ok()
     }
 
     /// The name that the process gave itself, which may hold anything.
     pub fn name(&self) -> Result<String> {
-        self.read("comm").with_context(|| format!("there is no process {}", self.pid))
+        let name = self.stat().map(|stat| stat.comm);
+        name.with_context(|| format!("there is no process {}", self.pid))
+    }
+
+    /// Fails if it is absent, or a kernel thread.
+    pub fn check_is_program(&self) -> Result<()> {
+        self.name()?;
+        let flags = self.stat().map_or(0, |stat| stat.flags);
+        ensure!(flags & StatFlags::PF_KTHREAD.bits() == 0, "{} is a kernel thread", self.pid);
+        Ok(())
+    }
+
+    /// Whether it has memory of its own, and is not `memosctl` itself.
+    pub fn is_other_program(&self) -> bool {
+        self.resident_pages() > 0 && self.pid as u32 != std::process::id()
     }
 
     /// The pid of the whole process, as `pid` may be that of any thread.
     pub fn leader(&self) -> i32 {
-        let status = self.read("status").unwrap_or_default();
-        let leader =
-            status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok());
-        leader.unwrap_or(self.pid)
-    }
-
-    /// When it started, in clock ticks since boot. This tells apart two users of one pid.
-    pub fn start_ticks(&self) -> Option<u64> {
-        self.read("stat").ok()?.rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()
+        self.parse("status").map_or(self.pid, |status: Status| status.tgid)
     }
 
     /// 0 if the process has gone.
     pub fn resident_pages(&self) -> u64 {
-        let statm = self.read("statm").unwrap_or_default();
-        statm.split(' ').nth(1).and_then(|field| field.parse().ok()).unwrap_or(0)
-    }
-
-    /// The bytes on each node, by the kernel's own count.
-    pub fn bytes_by_node(&self) -> Result<BTreeMap<u32, u64>> {
-        let mut bytes = BTreeMap::new();
-        for mapping in self.read("numa_maps")?.lines() {
-            let fields = mapping.split(' ').filter_map(|field| field.split_once('='));
-            let fields = fields.filter_map(|(key, value)| Some((key, value.parse::<u64>().ok()?)));
-            let page_kib = fields.clone().find(|(key, _)| *key == "kernelpagesize_kB");
-            for (key, count) in fields {
-                if let Some(node) = key.strip_prefix('N').and_then(|node| node.parse().ok()) {
-                    *bytes.entry(node).or_default() += count * page_kib.map_or(4, |f| f.1) * 1024;
-                }
-            }
-        }
-        Ok(bytes)
+        self.parse("statm").map_or(0, |sizes: StatM| sizes.resident)
     }
 }
 

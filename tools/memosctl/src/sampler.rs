@@ -3,15 +3,13 @@
 //! Reads the state of a bounded sample of the pages of some processes.
 
 use crate::host::Module;
+use crate::pages::{SharedPages, Walker, ALL_ADDRESSES};
 use crate::process::Process;
-use crate::recording::{ProcessPages, Sample, State, MAX_FRAME_PAGES, MAX_STRIDE};
-use crate::sys::Device;
-use crate::uapi::{Page, PAGE_BYTES};
-use anyhow::{ensure, Context, Result};
-use std::io::ErrorKind;
+use crate::recording::{ProcessPages, Rate, Sample, State, MAX_FRAME_PAGES, MAX_STRIDE};
+use crate::uapi::{Explanation, Page, PAGE_BYTES};
+use anyhow::{ensure, Result};
 
 pub const DEFAULT_PAGES: u32 = 32_768;
-const PAGES_A_CALL: usize = 4096;
 
 /// The stride that leaves at most `budget` of the pages. It is 1 or an odd prime, so that it does
 /// not fall into step with the powers of two in which programs lay out their data.
@@ -30,67 +28,65 @@ fn expand(page: &Page, stride: u32, samples: &mut Vec<Sample>) {
     // A huge page may have formed over pages that an earlier call has reported.
     let fresh = samples.last().map_or(first, |last| first.max(last.number + 1));
     let numbers = fresh.next_multiple_of(stride.into())..first + u64::from(page.pages);
-    let sample = |number| Sample { number, history: page.history, state: State::from(page) };
+    let sample = |number| Sample {
+        number,
+        history: page.history,
+        state: State::from(page),
+        ..Sample::default()
+    };
     samples.extend(numbers.step_by(stride as usize).map(sample));
 }
 
 pub struct Sampler<'a> {
     module: Module<'a>,
-    device: Device,
-    buffer: Vec<Page>,
+    walker: Walker,
 }
 
 impl<'a> Sampler<'a> {
     pub fn new(module: Module<'a>) -> Result<Self> {
-        Ok(Self {
-            module,
-            device: Device::open(module)?,
-            buffer: vec![Page::default(); PAGES_A_CALL],
-        })
+        Ok(Self { module, walker: Walker::new(module)? })
     }
 
-    pub fn resident_pages(&self, pids: &[i32]) -> u64 {
-        pids.iter().map(|pid| Process::new(self.module.host, *pid).resident_pages()).sum()
+    pub fn resident_pages<'p>(&self, pids: impl IntoIterator<Item = &'p i32>) -> u64 {
+        pids.into_iter().map(|pid| Process::new(self.module.host, *pid).resident_pages()).sum()
     }
 
-    /// Leaves out the processes that have exited.
+    /// The processes of one service, without those that have exited. A page that they share counts for the
+    /// first of them.
     pub fn read(&mut self, pids: &[i32], stride: u32) -> Result<Vec<ProcessPages>> {
-        let mut processes = Vec::new();
+        let (mut processes, mut shared) = (Vec::new(), SharedPages::default());
         for &pid in pids {
-            let process = Process::new(self.module.host, pid);
-            let (Ok(name), Some(start_ticks)) = (process.name(), process.start_ticks()) else {
-                continue;
-            };
-            let pages = self.pages(pid, stride);
-            if let Some(pages) =
-                pages.with_context(|| format!("cannot read the pages of process {pid}"))?
-            {
+            let Some(stat) = Process::new(self.module.host, pid).stat() else { continue };
+            let mut pages = Vec::new();
+            let lives = self.walker.states(pid, stride, |page| {
+                if pages.len() <= MAX_FRAME_PAGES && shared.is_first(page) {
+                    expand(page, stride, &mut pages);
+                }
+            })?;
+            ensure!(
+                pages.len() <= MAX_FRAME_PAGES,
+                "process {pid} grew past {MAX_FRAME_PAGES} sampled pages"
+            );
+            if lives {
+                let (start_ticks, name) = (stat.starttime, stat.comm);
                 processes.push(ProcessPages { pid, start_ticks, name, pages });
             }
         }
         Ok(processes)
     }
 
-    fn pages(&mut self, pid: i32, stride: u32) -> Result<Option<Vec<Sample>>> {
-        let (mut samples, mut start) = (Vec::new(), 0);
-        loop {
-            let call = match self.device.read_pages(pid, stride, start, &mut self.buffer) {
-                Err(error) if error.raw_os_error() == Some(libc::ESRCH) => return Ok(None),
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                result => result?,
-            };
-            for page in self.buffer.iter().take(call.count as usize) {
-                expand(page, stride, &mut samples);
+    /// Gives the pages that [`Self::read`] has found the rates that the policy estimates for them.
+    pub fn add_rates(&mut self, process: &mut ProcessPages, stride: u32) -> Result<()> {
+        let mut rest = process.pages.iter_mut().peekable();
+        let visit = |page: &Explanation| {
+            let first = page.address / PAGE_BYTES;
+            while let Some(sample) = rest.next_if(|it| it.number < first + u64::from(page.pages)) {
+                if sample.number >= first {
+                    sample.rates = page.lines_per_s().map(Rate::from);
+                }
             }
-            ensure!(
-                samples.len() <= MAX_FRAME_PAGES,
-                "it grew past {MAX_FRAME_PAGES} sampled pages"
-            );
-            if call.start >= call.end {
-                return Ok(Some(samples));
-            }
-            start = call.start;
-        }
+        };
+        self.walker.explanations(process.pid, stride, ALL_ADDRESSES, visit).map(drop)
     }
 }
 

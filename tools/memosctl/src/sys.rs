@@ -2,13 +2,12 @@
 
 //! The ioctls of `/dev/memos`, and the rest of this program's `unsafe`.
 
-use crate::host::{Module, OLDER_MODULE};
+use crate::host::Module;
 use crate::uapi::{Explanation, Migrate, Page, ReadPages, ReadTargets, ResourceSet, Target, Watch};
 use crate::uapi::{
     IOC_ALLOC_RESOURCE_SET, IOC_EXPLAIN, IOC_MIGRATE, IOC_READ_PAGES, IOC_READ_TARGETS, IOC_WATCH,
 };
 use anyhow::{Context, Result};
-use rustix::io::Errno;
 use rustix::ioctl::{ioctl, Updater};
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -63,8 +62,7 @@ impl Device {
     pub fn watch(&self, pid: i32, flags: u32) -> io::Result<()> {
         let mut request = Watch { pid, flags, ..Watch::default() };
         // SAFETY: This is the request's struct, and it holds no pointer.
-        unsafe { ioctl(&self.0, Updater::<IOC_WATCH, _>::new(&mut request)) }
-            .map_err(of_new_request)
+        Ok(unsafe { ioctl(&self.0, Updater::<IOC_WATCH, _>::new(&mut request)) }?)
     }
 
     pub fn read_targets(&self) -> io::Result<Vec<Target>> {
@@ -83,15 +81,15 @@ impl Device {
         }
     }
 
-    /// Fills `buffer` from address `start` on, and returns the request as the kernel left it.
+    /// Fills `buffer` from the start of `range`, and returns the request as the kernel left it.
     pub fn read_pages(
         &self,
         pid: i32,
         stride: u32,
-        start: u64,
+        range: Range<u64>,
         buffer: &mut [Page],
     ) -> io::Result<ReadPages> {
-        let mut request = request_for(pid, stride, start..u64::MAX, buffer);
+        let mut request = request_for(pid, stride, range, buffer);
         // SAFETY: `pages` points to at least `capacity` entries, for which any bytes are valid.
         unsafe { ioctl(&self.0, Updater::<IOC_READ_PAGES, _>::new(&mut request)) }?;
         Ok(request)
@@ -101,22 +99,14 @@ impl Device {
     pub fn explain(
         &self,
         pid: i32,
+        stride: u32,
         range: Range<u64>,
         buffer: &mut [Explanation],
     ) -> io::Result<ReadPages> {
-        let mut request = request_for(pid, 1, range, buffer);
+        let mut request = request_for(pid, stride, range, buffer);
         // SAFETY: `pages` points to at least `capacity` entries, for which any bytes are valid.
-        unsafe { ioctl(&self.0, Updater::<IOC_EXPLAIN, _>::new(&mut request)) }
-            .map_err(of_new_request)?;
+        unsafe { ioctl(&self.0, Updater::<IOC_EXPLAIN, _>::new(&mut request)) }?;
         Ok(request)
-    }
-}
-
-fn of_new_request(error: Errno) -> io::Error {
-    if error == Errno::NOTTY {
-        io::Error::other(OLDER_MODULE)
-    } else {
-        error.into()
     }
 }
 

@@ -33,6 +33,10 @@ pub fn bytes(count: u64) -> String {
     format!("{value:.decimals$} {}", units[0])
 }
 
+pub fn signed_bytes(count: i64) -> String {
+    format!("{}{}", if count < 0 { "-" } else { "" }, bytes(count.unsigned_abs()))
+}
+
 pub fn pages(count: u64) -> String {
     bytes(count.saturating_mul(PAGE_BYTES))
 }
@@ -45,6 +49,15 @@ pub fn duration_ms(ms: u64) -> String {
         s @ 120..3600 => format!("{} min {:02} s", s / 60, s % 60),
         s => format!("{} h {:02} min", s / 3600, s / 60 % 60),
     }
+}
+
+/// The same for a time that may be negative, or below 10 ms.
+pub fn seconds(time: f64) -> String {
+    let (sign, ms) = (if time <= -5e-5 { "-" } else { "" }, time.abs() * 1e3);
+    if ms < 9.95 {
+        return format!("{sign}{ms:.1} ms");
+    }
+    format!("{sign}{}", duration_ms(ms.round() as u64))
 }
 
 /// Indented JSON that is also safe on a terminal: serde leaves DEL and the C1 controls raw.

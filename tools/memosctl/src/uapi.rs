@@ -3,9 +3,11 @@
 //! `src/uapi/memos.h` in Rust. `tests/cli/uapi.rs` has the C compiler compare the two.
 
 use crate::abi::counters::Counter;
+use crate::tuning::GUESSED_PAGES;
 use rustix::ioctl::{opcode, Opcode};
 
 pub const PAGE_BYTES: u64 = 4096;
+pub const LINE_BYTES: u64 = 64;
 pub const ANY: i32 = -1;
 pub const MIGRATE_WHOLE: u32 = 1;
 pub const DOMAIN_UNSEEN: u8 = 0;
@@ -13,6 +15,7 @@ pub const DOMAIN_COLD: u8 = 1;
 pub const DOMAIN_RD: u8 = 2;
 pub const DOMAIN_WD: u8 = 3;
 pub const PAGE_HOT: u8 = 1;
+pub const PAGE_SHARED: u8 = 4;
 pub const TARGET_PID: u16 = 1;
 pub const WATCH_PROCESS: u32 = 1;
 pub const WATCH_NO_MIGRATE: u32 = 2;
@@ -103,6 +106,16 @@ pub struct Explanation {
     pub node: u16,
     pub channel_id: u8,
     pub reason: u8,
+}
+
+impl Explanation {
+    /// The lines that each of its 4 KiB reads in a second, and those that it writes. As in the module's own
+    /// sums, the one bit of a huge page stands for only some of its pages.
+    pub fn lines_per_s(&self) -> [f64; 2] {
+        let used_share = (GUESSED_PAGES as f64 / f64::from(self.pages)).min(1.0);
+        [self.read_millilines_per_s, self.written_millilines_per_s]
+            .map(|millilines| millilines as f64 / 1000.0 * used_share)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

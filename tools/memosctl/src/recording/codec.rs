@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A frame as bytes: a line of JSON, then three columns for each process.
+//! A frame as bytes: a line of JSON, three columns for each process, and then two for their rates.
 
-use super::{Frame, Sample, State, MAX_FRAME_PAGES, MAX_FRAME_PROCESSES, MAX_STRIDE, PAGE_NUMBERS};
+use super::{
+    Frame, Rate, Sample, State, MAX_FRAME_PAGES, MAX_FRAME_PROCESSES, MAX_STRIDE, PAGE_NUMBERS,
+};
 use anyhow::{bail, ensure, Context, Result};
 
 /// Bounds what parsing a frame's JSON can allocate.
@@ -61,6 +63,12 @@ pub fn encode(frame: &Frame) -> Result<Vec<u8>> {
         out.extend(process.pages.iter().map(|page| page.history));
         out.extend(process.pages.iter().map(|page| page.state.0));
     }
+    if frame.prices.is_some() {
+        for kind in [0, 1] {
+            let pages = frame.processes.iter().flat_map(|process| &process.pages);
+            out.extend(pages.map(|page| page.rates[kind].0));
+        }
+    }
     Ok(out)
 }
 
@@ -88,6 +96,14 @@ pub fn decode(bytes: &[u8]) -> Result<Frame> {
         let (histories, states) = columns.split_at(count);
         for (page, (history, state)) in process.pages.iter_mut().zip(histories.iter().zip(states)) {
             (page.history, page.state) = (*history, State(*state));
+        }
+    }
+    if frame.prices.is_some() {
+        for kind in [0, 1] {
+            let column =
+                rest.split_off(..MAX_FRAME_PAGES - room).context("its rates are missing")?;
+            let pages = frame.processes.iter_mut().flat_map(|process| &mut process.pages);
+            pages.zip(column).for_each(|(page, step)| page.rates[kind] = Rate(*step));
         }
     }
     Ok(frame)

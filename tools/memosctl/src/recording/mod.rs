@@ -10,9 +10,11 @@ pub use reader::{Ending, Reader};
 pub use writer::Writer;
 
 use crate::predictor::Predictor;
+use crate::savings::Accounts;
 use crate::uapi::{self, Page};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
+use std::sync::LazyLock;
 
 const MAGIC: &[u8; 8] = b"memosrec";
 pub const VERSION: u32 = 1;
@@ -37,6 +39,8 @@ pub struct Header {
     pub kernel: String,
     /// In a channel; 1 with no geometry.
     pub banks: u64,
+    /// The recorded cgroup, if it is a tenant. The frames' accounts are then its own, and else the host's.
+    pub tenant: Option<String>,
 }
 
 /// The module and the recorded processes at one moment.
@@ -52,6 +56,24 @@ pub struct Frame {
     /// Only pages whose number it divides are recorded, so each stands for this many.
     pub stride: u32,
     pub processes: Vec<ProcessPages>,
+    /// `None` in the recordings of versions 0.1 and 0.2, as is `prices`.
+    pub accounts: Option<Accounts>,
+    /// The pages have rates only if the frame has prices.
+    pub prices: Option<Prices>,
+}
+
+/// What a 64-byte line costs more on the slow tier than in DRAM.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Prices {
+    pub read_ns: u32,
+    pub write_ns: u32,
+}
+
+impl Prices {
+    /// For so many lines read and written.
+    pub fn cost_ns(self, [reads, writes]: [f64; 2]) -> f64 {
+        reads * f64::from(self.read_ns) + writes * f64::from(self.write_ns)
+    }
 }
 
 /// The predictor's knobs.
@@ -98,6 +120,30 @@ pub struct Sample {
     pub number: u64,
     pub history: u8,
     pub state: State,
+    /// Of its reads, and of its writes.
+    pub rates: [Rate; 2],
+}
+
+/// Lines a second, on a scale of eight steps to each doubling. 0 is none, and 64 is one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Rate(pub u8);
+
+impl From<f64> for Rate {
+    fn from(lines_per_s: f64) -> Self {
+        Self((64.0 + 8.0 * lines_per_s.log2()).round() as u8)
+    }
+}
+
+impl Rate {
+    pub fn lines_per_s(self) -> f64 {
+        // A report asks this of every page in every frame.
+        static SCALE: LazyLock<[f64; 256]> = LazyLock::new(|| {
+            std::array::from_fn(
+                |step| if step == 0 { 0.0 } else { (step as f64 / 8.0 - 8.0).exp2() },
+            )
+        });
+        SCALE[usize::from(self.0)]
+    }
 }
 
 /// Bits 0-1: the domain. Bits 2-3: the channel, or 3 for neither. Bit 4: hot.

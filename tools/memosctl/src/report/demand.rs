@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How much DRAM would hold a given share of the writing.
+//! How much DRAM would hold a given share of the use, or of the writing.
 
 use std::collections::BTreeMap;
 
 pub const PERCENTS: [u64; 3] = [90, 95, 99];
 
-/// The DRAM that holds `percent` of the WD pages, counting a page once for each pass it was WD in.
+/// The DRAM that holds `percent` of the pages' weight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Need {
     pub percent: u64,
@@ -16,29 +16,30 @@ pub struct Need {
     pub following_pages: u64,
 }
 
-/// The number of pages for each count of WD passes.
+/// The number of pages of each weight, by the bits of that float, whose order is its own.
 #[derive(Default)]
 pub struct Demand(BTreeMap<u32, u64>);
 
 impl Demand {
-    pub fn add(&mut self, wd_passes: u32, pages: u64) {
-        if wd_passes > 0 {
-            *self.0.entry(wd_passes).or_default() += pages;
+    /// Weights are kept to ten bits, so that there are few of them.
+    const DROPPED_BITS: u32 = f32::MANTISSA_DIGITS - 10;
+
+    pub fn add(&mut self, weight: f32, pages: u64) {
+        if weight > 0.0 {
+            *self.0.entry(weight.to_bits() >> Self::DROPPED_BITS).or_default() += pages;
         }
     }
 
-    /// The fewest pages that make up `percent` of all WD passes.
+    /// The fewest pages that make up `percent` of all the weight.
     pub fn pages_for(&self, percent: u64) -> u64 {
-        let groups =
-            self.0.iter().rev().map(|(passes, pages)| (u128::from(*passes), u128::from(*pages)));
-        let total: u128 = groups.clone().map(|(passes, pages)| passes * pages).sum();
-        let mut left = (total * u128::from(percent)).div_ceil(100);
-        let mut needed = 0;
-        for (passes, pages) in groups {
-            let taken = pages.min(left.div_ceil(passes));
-            needed += taken as u64;
-            left = left.saturating_sub(taken * passes);
+        let weight = |bits: u32| f64::from(f32::from_bits(bits << Self::DROPPED_BITS));
+        let groups = self.0.iter().rev().map(|(bits, pages)| (weight(*bits), *pages as f64));
+        let total: f64 = groups.clone().map(|(weight, pages)| weight * pages).sum();
+        let (mut left, mut needed) = (total * percent as f64 / 100.0, 0.0);
+        for (weight, pages) in groups {
+            let taken = pages.min((left / weight).ceil().max(0.0));
+            (left, needed) = (left - taken * weight, needed + taken);
         }
-        needed
+        needed as u64
     }
 }

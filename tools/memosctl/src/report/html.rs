@@ -2,10 +2,12 @@
 
 //! The report as one HTML page that runs no script and loads nothing.
 
+use super::answer::{self, Comparison};
 use super::chart::{self, Line};
+use super::demand::Need;
 use super::map::{self, Cell, Map, Rgb, MOST_MAPS};
 use super::{replay, spell_percent, Moment, Report};
-use crate::text::{duration_ms, html, pages};
+use crate::text::{duration_ms, html, pages, seconds};
 use crate::uapi::PAGE_BYTES;
 use anyhow::Result;
 use base64::prelude::{Engine, BASE64_STANDARD};
@@ -15,13 +17,22 @@ const MIB_A_PAGE: f64 = PAGE_BYTES as f64 / 1_048_576.0;
 /// The maps' colour for the slow tier is too pale for a line.
 const SLOW_LINE: Rgb = [0xc2, 0x85, 0x00];
 
-pub fn render(report: &Report, title: &str) -> Result<String> {
+/// With a `comparison`, and the name of the earlier recording, the page starts with that.
+pub fn render(
+    report: &Report,
+    title: &str,
+    comparison: Option<(&str, &Comparison)>,
+) -> Result<String> {
     let mut page = Page { report, out: String::new() };
     page.head(&html(title))?;
+    if let Some((earlier, comparison)) = comparison {
+        page.comparison([earlier, title].map(html), comparison)?;
+    }
+    page.answer(&answer::sentences(report));
     page.tiles()?;
+    page.needs()?;
     page.placement()?;
     page.maps()?;
-    page.needs()?;
     page.banks()?;
     page.prediction()?;
     page.replay()?;
@@ -78,25 +89,51 @@ impl Page<'_> {
         Ok(())
     }
 
+    fn answer(&mut self, sentences: &[String]) {
+        self.out
+            .extend(sentences.iter().map(|it| format!(r#"<p class="answer">{}</p>"#, html(it))));
+    }
+
+    fn comparison(&mut self, [earlier, later]: [String; 2], comparison: &Comparison) -> Result<()> {
+        self.answer(&comparison.sentences);
+        write!(self.out, "<table><tr><th><th>{earlier}<th>{later}")?;
+        for [label, before, after] in &comparison.rows {
+            write!(self.out, "<tr><td>{label}<td>{before}<td>{after}")?;
+        }
+        Ok(writeln!(self.out, "</table><h2>{later} alone</h2>")?)
+    }
+
     fn tiles(&mut self) -> Result<()> {
         let report = self.report;
-        let [first, last] =
-            [0, 1].map(|at| spell_percent(report.wd_percent_in_dram().map(|p| p[at])));
-        let need = report.needs[1];
-        let tiles = [
-            (format!("{first} → {last}"), "of written pages in DRAM, first and last".into()),
-            (
-                pages(need.fixed_pages),
-                format!("of DRAM would hold {}% of the written pages", need.percent),
-            ),
-            (pages(report.peak_pages()), "resident at the peak".into()),
-            (
-                spell_percent(report.score.percent_right_of_active()),
-                "of predictions for active pages were right".into(),
-            ),
-        ];
-        let tiles = tiles.map(|(figure, label)| format!("<div><b>{figure}</b>{label}</div>"));
-        Ok(writeln!(self.out, r#"<div class="tiles">{}</div>"#, tiles.concat())?)
+        let tile = |figure: String, label: &str| (figure, label.to_owned());
+        let holds = |need: Need, what| {
+            (pages(need.fixed_pages), format!("of DRAM would hold {}% of the {what}", need.percent))
+        };
+        let mut tiles = Vec::new();
+        if let Some(savings) = report.savings.filter(|_| report.frames_with_migration > 0) {
+            let labels = ["of stalls saved", "of slow-tier writes saved", "of a CPU spent"];
+            tiles
+                .extend(savings.cells().into_iter().zip(labels).map(|(it, label)| tile(it, label)));
+        }
+        if let Some((traffic, prices)) = report.traffic.zip(report.prices) {
+            tiles.push(tile(
+                seconds(traffic.stall_share(prices)),
+                "of stalls on the slow tier, a second",
+            ));
+            tiles.push(holds(report.use_needs[1], "use"));
+        } else {
+            let [first, last] =
+                [0, 1].map(|at| spell_percent(report.wd_percent_in_dram().map(|p| p[at])));
+            tiles.push(tile(
+                format!("{first} → {last}"),
+                "of written pages in DRAM, first and last",
+            ));
+            tiles.push(holds(report.needs[1], "written pages"));
+        }
+        tiles.push(tile(pages(report.peak_pages()), "resident at the peak"));
+        let tiles =
+            tiles.iter().map(|(figure, label)| format!("<div><b>{figure}</b>{label}</div>"));
+        Ok(writeln!(self.out, r#"<div class="tiles">{}</div>"#, tiles.collect::<String>())?)
     }
 
     fn line(
@@ -123,6 +160,14 @@ impl Page<'_> {
 
     fn placement(&mut self) -> Result<()> {
         self.out += r#"<h2>Placement over time</h2><div class="pair">"#;
+        if let Some(prices) = self.report.prices {
+            let stalls =
+                self.line("slow tier", SLOW_LINE, |it| Some(1e3 * it.traffic?.stall_share(prices)));
+            self.chart("Stalls, ms a second", &[stalls], None)?;
+            let served =
+                self.line("by the prices", map::DRAM, |it| it.traffic?.percent_in_dram(prices));
+            self.chart("Use that DRAM served, %", &[served], Some(100.0))?;
+        }
         self.chart("Resident, MiB", &self.tier_lines(MIB_A_PAGE, |moment| moment.pages), None)?;
         self.chart(
             "Written (WD), MiB",
@@ -190,11 +235,15 @@ impl Page<'_> {
 
     fn needs(&mut self) -> Result<()> {
         self.out += r#"<h2>How much DRAM</h2><p class="note">The least DRAM that holds a share of the
-            written pages. A page counts once for each pass in which it was WD.</p>
+            use, in which reads and writes are weighed by the prices. Of the written pages, each counts once
+            for each pass in which it was mostly written (WD).</p>
             <table><tr><th>Share<th>Placed once<th>Placed anew each minute"#;
-        for need in self.report.needs {
-            let (fixed, following) = (pages(need.fixed_pages), pages(need.following_pages));
-            write!(self.out, "<tr><td>{}%<td>{fixed}<td>{following}", need.percent)?;
+        let of_use = self.report.prices.map(|_| ("use", self.report.use_needs));
+        for (what, needs) in of_use.into_iter().chain([("written pages", self.report.needs)]) {
+            for Need { percent, fixed_pages, following_pages } in needs {
+                let [fixed, following] = [fixed_pages, following_pages].map(pages);
+                write!(self.out, "<tr><td>{percent}% of the {what}<td>{fixed}<td>{following}")?;
+            }
         }
         self.out += "</table>\n";
         Ok(())

@@ -195,7 +195,7 @@ mod tests {
         for time_ms in 0..2000 {
             let page = |number| {
                 let domain = if (number < 512) == (time_ms < 1000) { DOMAIN_WD } else { DOMAIN_RD };
-                Sample { number, history: 0, state: State::new(domain, 0, true) }
+                Sample { number, state: State::new(domain, 0, true), ..Sample::default() }
             };
             let process =
                 ProcessPages { pages: (0..1024).map(page).collect(), ..Default::default() };

@@ -2,6 +2,7 @@
 
 //! Digests a recording in one sweep, in memory that does not grow with its pages times its frames.
 
+pub mod answer;
 mod chart;
 pub mod demand;
 pub mod html;
@@ -9,8 +10,10 @@ mod map;
 pub mod replay;
 mod tracker;
 
-use crate::recording::{Ending, Frame, Header, Reader, Thresholds};
+use crate::recording::{Ending, Frame, Header, Prices, Reader, Thresholds};
+use crate::savings::Savings;
 use crate::uapi::DOMAIN_WD;
+use answer::Traffic;
 use anyhow::{ensure, Result};
 use demand::Need;
 use map::Maps;
@@ -29,6 +32,8 @@ pub struct Moment {
     pub moved_pages: [u64; 2],
     /// Of the predictions that came due in this frame, for active pages.
     pub percent_right: Option<f64>,
+    /// `None` if the frame has no rates.
+    pub traffic: Option<Traffic>,
 }
 
 pub struct Report {
@@ -44,7 +49,15 @@ pub struct Report {
     /// Of the predictor as it was set at each moment.
     pub score: Score,
     pub outcomes: Outcomes,
+    /// For the written pages.
     pub needs: [Need; 3],
+    /// For the reads and writes, weighed by the prices.
+    pub use_needs: [Need; 3],
+    /// As in the last frame. A recording without them has no `traffic` or `savings` either.
+    pub prices: Option<Prices>,
+    pub traffic: Option<Traffic>,
+    /// From the first frame to the last.
+    pub savings: Option<Savings>,
     maps: Maps,
 }
 
@@ -53,7 +66,7 @@ impl Report {
         let (mut tracker, mut maps) = (Tracker::default(), Maps::default());
         let (mut outcomes, mut score) = (Outcomes::default(), Score::default());
         let (mut moments, mut passes, mut frames_with_migration) = (Vec::new(), 0_u64, 0);
-        let mut last: Option<Frame> = None;
+        let (mut last, mut accounts): (Option<Frame>, Option<[_; 2]>) = (None, None);
         while let Some(mut frame) = reader.next_frame()? {
             let before = last.as_ref().unwrap_or(&frame);
             let new_passes = frame.passes.saturating_sub(before.passes);
@@ -65,14 +78,21 @@ impl Report {
             moments.push(Moment::of(&frame, &due_score));
             passes = passes.saturating_add(new_passes);
             frames_with_migration += usize::from(frame.migrate_enabled);
+            if let Some(now) = frame.accounts {
+                accounts.get_or_insert([now; 2])[1] = now;
+            }
             frame.processes.clear();
             last = Some(frame);
         }
         ensure!(last.is_some(), "it ends before its first frame");
         let last = last.unwrap_or_default();
+        let [needs, use_needs] = tracker.finish();
         Ok(Self {
             header: reader.header,
             ending: reader.ending.unwrap_or(Ending::Whole),
+            traffic: Traffic::mean(&moments),
+            savings: accounts.map(|[first, last]| last.since(first).savings()),
+            prices: last.prices,
             moments,
             passes,
             stride: last.stride,
@@ -80,7 +100,8 @@ impl Report {
             thresholds: last.thresholds,
             score,
             outcomes,
-            needs: tracker.finish(),
+            needs,
+            use_needs,
             maps,
         })
     }
@@ -113,9 +134,13 @@ impl Report {
 impl Moment {
     fn of(frame: &Frame, score: &Score) -> Self {
         let (mut pages, mut wd_pages) = ([0; 4], [0; 4]);
+        let mut lines = [[0.0; 2]; 4];
         for page in frame.processes.iter().flat_map(|process| &process.pages) {
             pages[page.state.channel()] += 1;
             wd_pages[page.state.channel()] += u64::from(page.state.domain() == DOMAIN_WD);
+            for (sum, rate) in lines[page.state.channel()].iter_mut().zip(page.rates) {
+                *sum += rate.lines_per_s() * f64::from(frame.stride);
+            }
         }
         let by_tier = |counts: [u64; 4]| [0, 1].map(|tier| counts[tier] * u64::from(frame.stride));
         Self {
@@ -125,6 +150,7 @@ impl Moment {
             bank_imbalance_pages: frame.bank_imbalance_pages,
             moved_pages: [frame.promoted_pages, frame.demoted_pages],
             percent_right: score.percent_right_of_active(),
+            traffic: frame.prices.map(|_| Traffic { lines_per_s: [lines[0], lines[1]] }),
         }
     }
 

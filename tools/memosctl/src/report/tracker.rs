@@ -4,34 +4,46 @@
 
 use super::demand::{Demand, Need, PERCENTS};
 use super::replay::Outcomes;
-use crate::recording::{Frame, Sample};
+use crate::recording::{Frame, Prices, Rate, Sample};
 use crate::uapi::{DOMAIN_UNSEEN, DOMAIN_WD};
 use std::collections::BTreeMap;
 use std::mem::take;
 
 const MINUTE_MS: u64 = 60_000;
 
+/// By each of two measures: the passes in which a page was WD, and its use at the prices.
+type Weights = [f32; 2];
+
 #[derive(Clone, Copy, Default)]
 struct Track {
     number: u64,
-    wd_passes: u32,
-    /// Since the present minute began.
-    recent_wd_passes: u16,
+    ever: Weights,
+    this_minute: Weights,
     /// `None` until SysMon has sampled the page.
     history: Option<u8>,
 }
 
-/// The WD passes of the pages that are no longer followed.
+/// By measure, as in [`Weights`].
+#[derive(Default)]
+struct Demands([Demand; 2]);
+
+impl Demands {
+    fn add(&mut self, weights: Weights, stride: u64) {
+        self.0.iter_mut().zip(weights).for_each(|(demand, weight)| demand.add(weight, stride));
+    }
+}
+
+/// The weights of the pages that are no longer followed.
 #[derive(Default)]
 struct Retired {
-    ever: Demand,
-    this_minute: Demand,
+    ever: Demands,
+    this_minute: Demands,
 }
 
 impl Retired {
     fn add(&mut self, track: &Track, stride: u64) {
-        self.ever.add(track.wd_passes, stride);
-        self.this_minute.add(track.recent_wd_passes.into(), stride);
+        self.ever.add(track.ever, stride);
+        self.this_minute.add(track.this_minute, stride);
     }
 }
 
@@ -41,8 +53,10 @@ pub struct Tracker {
     live: BTreeMap<(i32, u64), Vec<Track>>,
     retired: Retired,
     stride: u64,
+    prices: Prices,
     minute: u64,
-    worst_minute_pages: [u64; 3],
+    /// By measure, then as in [`PERCENTS`].
+    worst_minute_pages: [[u64; 3]; 2],
 }
 
 impl Tracker {
@@ -52,6 +66,7 @@ impl Tracker {
             self.minute = frame.time_ms / MINUTE_MS;
             self.end_minute();
         }
+        self.prices = frame.prices.unwrap_or_default();
         let stride = u64::from(frame.stride);
         if stride != self.stride {
             // The pages that stay in the sample now stand for those that leave it.
@@ -95,9 +110,11 @@ impl Tracker {
             if let Some(history) = track.history.filter(|_| sampled && new_passes > 0) {
                 outcomes.count(history, page.state.domain() == DOMAIN_WD, self.stride);
             }
-            let wd_passes = (page.history & new_bits).count_ones();
-            track.wd_passes += wd_passes;
-            track.recent_wd_passes = track.recent_wd_passes.saturating_add(wd_passes as u16);
+            let wd_passes = (page.history & new_bits).count_ones() as f32;
+            let cost = self.prices.cost_ns(page.rates.map(Rate::lines_per_s)) as f32;
+            for [writing, using] in [&mut track.ever, &mut track.this_minute] {
+                (*writing, *using) = (*writing + wd_passes, *using + cost);
+            }
             track.history = sampled.then_some(page.history);
             tracks.push(track);
         }
@@ -106,22 +123,25 @@ impl Tracker {
     }
 
     fn end_minute(&mut self) {
-        let mut demand = take(&mut self.retired.this_minute);
+        let mut demands = take(&mut self.retired.this_minute);
         for track in self.live.values_mut().flatten() {
-            demand.add(take(&mut track.recent_wd_passes).into(), self.stride);
+            demands.add(take(&mut track.this_minute), self.stride);
         }
-        for (worst, percent) in self.worst_minute_pages.iter_mut().zip(PERCENTS) {
-            *worst = demand.pages_for(percent).max(*worst);
+        for (worst, demand) in self.worst_minute_pages.iter_mut().zip(&demands.0) {
+            *worst = std::array::from_fn(|at| demand.pages_for(PERCENTS[at]).max(worst[at]));
         }
     }
 
-    pub fn finish(mut self) -> [Need; 3] {
+    /// By measure.
+    pub fn finish(mut self) -> [[Need; 3]; 2] {
         self.end_minute();
         self.live.values().flatten().for_each(|track| self.retired.add(track, self.stride));
-        std::array::from_fn(|at| Need {
-            percent: PERCENTS[at],
-            fixed_pages: self.retired.ever.pages_for(PERCENTS[at]),
-            following_pages: self.worst_minute_pages[at],
+        [0, 1].map(|measure| {
+            std::array::from_fn(|at| Need {
+                percent: PERCENTS[at],
+                fixed_pages: self.retired.ever.0[measure].pages_for(PERCENTS[at]),
+                following_pages: self.worst_minute_pages[measure][at],
+            })
         })
     }
 }

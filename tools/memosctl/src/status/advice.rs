@@ -15,7 +15,7 @@ pub fn advise(activity: Activity, has_slow_traffic: bool, is_paused: bool) -> Op
         Activity::MigrationOff => "Run `memosctl set migrate_enabled=1 channel_placement=1`.",
         Activity::RateLimited => "Raise rate_limit_mib_per_s, or wait.",
         Activity::NoRoom => "Free some memory in the tier that is full.",
-        Activity::Held => "Lift the limit that holds the pages; `memosctl why PID` names it.",
+        Activity::Held => "Lift the limit that holds the pages; `memosctl why` names it.",
         Activity::Busy => "The pages move once their I/O ends.",
         Activity::BandwidthBound => "Raise fast_bound_mib_per_s, if DRAM can carry more.",
         Activity::NoGain if has_slow_traffic => {

@@ -5,20 +5,19 @@
 mod advice;
 pub mod plain;
 pub mod prometheus;
+mod targets;
 mod unmanaged;
+
+pub use targets::{ProcessStatus, Sizes, Targets};
 
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{Activity, ColourFact, Fact, Gauge};
 use crate::abi::knobs::Knob;
 use crate::host::{is_denied, Module, Tier};
 use crate::nodes::Memory;
-use crate::process::Process;
-use crate::sampler::{stride_for, Sampler, DEFAULT_PAGES};
-use crate::targets::{Processes, TenantStatus};
-use crate::uapi::{Target, PAGE_BYTES};
+use crate::savings::{Accounts, Savings};
 use anyhow::Result;
 use serde::Serialize;
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use unmanaged::{Facts, Unmanaged};
 
@@ -39,6 +38,10 @@ pub type Values = BTreeMap<&'static str, Value>;
 #[derive(Debug, Serialize)]
 pub struct Status {
     pub version: u32,
+    /// For all targets, since the module was loaded.
+    pub savings: Savings,
+    #[serde(skip)]
+    pub accounts: Accounts,
     pub activity: String,
     pub explanation: &'static str,
     /// What would lessen the slow tier's traffic.
@@ -64,28 +67,6 @@ pub struct TierStatus {
     memory: Memory,
 }
 
-#[derive(Debug, Serialize)]
-pub struct Targets {
-    pub cgroups: Vec<String>,
-    pub tenants: Vec<TenantStatus>,
-    /// The busiest first.
-    pub processes: Vec<ProcessStatus>,
-    #[serde(skip)]
-    cut: bool,
-}
-
-#[derive(Debug, Serialize)]
-pub struct ProcessStatus {
-    pub pid: i32,
-    pub name: String,
-    /// The cgroup target that it belongs to.
-    pub cgroup: Option<String>,
-    /// What it accessed in the last pass, estimated from a sample.
-    pub active_bytes: u64,
-    pub fast_bytes: u64,
-    pub slow_bytes: u64,
-}
-
 pub const NUMA_BALANCING_WARNING: &str = "The kernel's NUMA balancing is on, and moves pages too.";
 
 /// Why DMA copies nothing, given the word in `state/dma`.
@@ -101,15 +82,18 @@ pub fn dma_trouble(word: &str) -> Option<&'static str> {
 impl Status {
     pub fn read(module: Module<'_>) -> Result<Self> {
         let mut status = Self::read_without_targets(module)?;
-        status.targets = unless_denied(Targets::read(module, &status.tiers))?;
+        status.targets = unless_denied(Targets::read(module, status.runs_passes()))?;
+        if status.targets.as_ref().is_some_and(|targets| targets.mapped_bytes.is_none()) {
+            status.warnings.push("Without /dev/memos, the processes' sizes are unknown.");
+        }
         if status.targets.as_ref().is_some_and(|targets| targets.cut) {
             status.warnings.push("There may be more target processes than sysfs can list.");
         }
         let facts = Facts {
             host: module.host,
             memory: Tier::ALL.map(|tier| &status.tiers[tier as usize].memory),
-            target_bytes: status.targets.as_ref().map(Targets::mapped_bytes),
-            cache_makes_way: number(&status.knobs, Knob::CacheMakesWay.spec().name) == 1,
+            target_bytes: status.targets.as_ref().and_then(|targets| targets.mapped_bytes),
+            cache_makes_way: status.knob(Knob::CacheMakesWay) == 1,
             gauge: &|gauge| status.gauge(gauge),
         };
         status.unmanaged = facts.unmanaged();
@@ -125,8 +109,11 @@ impl Status {
         let activity = module.fact(Fact::Activity)?;
         let known = Activity::ALL.iter().find(|known| known.spec().name == activity);
         let colour = read_all(module, "colour/", ColourFact::ALL.iter().map(|f| f.spec().name));
+        let accounts = Accounts::of_host(module)?;
         let mut status = Self {
             version: JSON_VERSION,
+            savings: accounts.savings(),
+            accounts,
             explanation: known.map_or("", |known| known.spec().help),
             activity,
             advice: None,
@@ -139,9 +126,6 @@ impl Status {
             state,
             colour: unless_denied(colour)?,
         };
-        if status.knobs.len() < Knob::COUNT {
-            status.warnings.push("The loaded module is older than this memosctl, and tells less.");
-        }
         if status.fact(Fact::NumaBalancing) == "1" {
             status.warnings.push(NUMA_BALANCING_WARNING);
         }
@@ -153,6 +137,15 @@ impl Status {
         status.advice =
             known.and_then(|activity| advice::advise(*activity, traffic > 0, is_paused));
         Ok(status)
+    }
+
+    /// It does not while it is disabled, and then knows nothing of the tenants' memory.
+    pub fn runs_passes(&self) -> bool {
+        self.knob(Knob::Enabled) == 1
+    }
+
+    pub fn knob(&self, knob: Knob) -> u64 {
+        number(&self.knobs, knob.spec().name)
     }
 
     pub fn counter(&self, counter: Counter) -> u64 {
@@ -214,7 +207,7 @@ fn read_all(
         };
         Ok((name, value))
     };
-    names.filter(|name| !module.lacks(&format!("{dir}{name}"))).map(read).collect()
+    names.map(read).collect()
 }
 
 impl TierStatus {
@@ -223,41 +216,5 @@ impl TierStatus {
         let memory = Memory::read(module.host, &nodes);
         let (total_bytes, free_bytes) = (memory.bytes(&["MemTotal"]), memory.bytes(&["MemFree"]));
         Ok(Self { tier, nodes, total_bytes, free_bytes, memory })
-    }
-}
-
-/// By pid.
-fn active_bytes(module: Module<'_>, pids: &[i32]) -> Result<BTreeMap<i32, u64>> {
-    let mut sampler = Sampler::new(module)?;
-    let stride = stride_for(sampler.resident_pages(pids), DEFAULT_PAGES);
-    let processes = sampler.read(pids, stride)?.into_iter();
-    Ok(processes.map(|p| (p.pid, p.active() as u64 * u64::from(stride) * PAGE_BYTES)).collect())
-}
-
-impl Targets {
-    fn read(module: Module<'_>, tiers: &[TierStatus]) -> Result<Self> {
-        let (listed, tenants) = (Processes::read(module)?, TenantStatus::read_all(module)?);
-        // Without the device, the sizes alone give the order.
-        let active = active_bytes(module, &listed.pids()).unwrap_or_default();
-        let read = |&Target { pid, tenant, .. }| {
-            let process = Process::new(module.host, pid);
-            // A process that exits meanwhile is left out.
-            let (name, bytes) = (process.name().ok()?, process.bytes_by_node().ok()?);
-            let [fast_bytes, slow_bytes] = Tier::ALL
-                .map(|tier| tiers[tier as usize].nodes.iter().filter_map(|n| bytes.get(n)).sum());
-            let cgroup = tenants.iter().find(|t| t.number == tenant).and_then(|t| t.cgroup.clone());
-            let active_bytes = active.get(&pid).copied().unwrap_or(0);
-            Some(ProcessStatus { pid, name, cgroup, active_bytes, fast_bytes, slow_bytes })
-        };
-        let mut processes: Vec<_> = listed.all.iter().filter_map(read).collect();
-        processes.sort_by_key(|p| (Reverse((p.active_bytes, p.fast_bytes + p.slow_bytes)), p.pid));
-        Ok(Self { cgroups: module.target_cgroups()?, tenants, processes, cut: listed.cut })
-    }
-
-    /// By tier. A page that several targets map counts for each, so this errs on the high side.
-    fn mapped_bytes(&self) -> [u64; 2] {
-        let add =
-            |[fast, slow]: [u64; 2], p: &ProcessStatus| [fast + p.fast_bytes, slow + p.slow_bytes];
-        self.processes.iter().fold([0; 2], add)
     }
 }

@@ -5,9 +5,11 @@
 use super::{Status, Targets};
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{ColourFact, Fact, Gauge};
+use crate::abi::knobs::Knob;
 use crate::lists::format_list;
-use crate::text::{bytes, duration_ms, pages, printable};
-use crate::uapi::skip_reason;
+use crate::tenants::TenantStatus;
+use crate::text::{bytes, duration_ms, pages, printable, seconds};
+use crate::uapi::{skip_reason, LINE_BYTES};
 use std::fmt::{self, Display, Formatter};
 
 /// The processes that are listed by default.
@@ -22,13 +24,23 @@ pub struct Plain<'a> {
 impl Display for Plain<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let status = self.status;
-        writeln!(f, "Activity: {}. {}", printable(&status.activity), status.explanation)?;
+        writeln!(f, "{}", status.savings)?;
+        let tenants = status.targets.iter().flat_map(|targets| &targets.tenants);
+        let tenants: Vec<_> = tenants.filter(|tenant| !tenant.is_unused()).collect();
+        savings(f, &tenants)?;
+        writeln!(f, "\nActivity: {}. {}", printable(&status.activity), status.explanation)?;
         view(f, status)?;
         status.advice.iter().try_for_each(|advice| writeln!(f, "To change that: {advice}"))?;
         status.warnings.iter().try_for_each(|warning| writeln!(f, "Warning: {warning}"))?;
+        for tenant in &tenants {
+            for unmet in &tenant.unmet_limits {
+                writeln!(f, "Limit not met: {} is {unmet}", tenant.name())?;
+            }
+        }
         tiers(f, status)?;
+        memory(f, &tenants)?;
         match &status.targets {
-            Some(targets) => processes(f, targets, self.all).and_then(|()| tenants(f, targets)),
+            Some(targets) => processes(f, targets, self.all),
             None => writeln!(f, "Only root may list the targets.\n"),
         }?;
         unmanaged(f, status)?;
@@ -37,38 +49,84 @@ impl Display for Plain<'_> {
     }
 }
 
+/// Cells of one width, and a name after them.
+fn row(f: &mut Formatter<'_>, width: usize, cells: &[impl Display], name: &str) -> fmt::Result {
+    cells.iter().try_for_each(|cell| write!(f, "{cell:>width$}"))?;
+    writeln!(f, "  {name}")
+}
+
+fn savings(f: &mut Formatter<'_>, tenants: &[&TenantStatus]) -> fmt::Result {
+    if tenants.is_empty() {
+        return Ok(());
+    }
+    writeln!(f)?;
+    row(f, 14, &["Stalls saved", "Writes saved", "CPU time", "Of a CPU", "Over"], "Tenant")?;
+    tenants.iter().try_for_each(|tenant| {
+        let ([stalls, writes, share], time) = (tenant.savings.cells(), tenant.savings.cpu_seconds);
+        row(
+            f,
+            14,
+            &[stalls, writes, seconds(time), share, tenant.savings.elapsed()],
+            &tenant.name(),
+        )
+    })
+}
+
 fn view(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
     if status.gauge(Gauge::Processes) == 0 {
         return Ok(());
     }
+    let [reads, writes] = [Gauge::SlowReads, Gauge::SlowWrites].map(|gauge| status.gauge(gauge));
     writeln!(
         f,
-        "As of {} ago, pages on the slow tier are read {} and written {} times a second.",
+        "As of {} ago, 64-byte lines on the slow tier are read {reads} and written {writes} times a \
+         second.\nThat still stalls the targets for an estimated {} a second, and writes {}/s.",
         duration_ms(status.gauge(Gauge::ViewAgeMs)),
-        status.gauge(Gauge::SlowReads),
-        status.gauge(Gauge::SlowWrites),
+        seconds(reads as f64 * status.knob(Knob::SlowReadNs) as f64 / 1e9),
+        bytes(writes.saturating_mul(LINE_BYTES)),
     )
 }
 
 fn tiers(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
-    let row = |f: &mut Formatter<'_>, [tier, nodes, size, free, wd, rd, bandwidth]: [&str; 7]| {
-        writeln!(f, "{tier:<12}{nodes:<7}{size:>11}{free:>11}{wd:>11}{rd:>11}{bandwidth:>14}")
+    let row = |f: &mut Formatter<'_>, [tier, nodes, size, free, wd, rd]: [&str; 6]| {
+        writeln!(f, "{tier:<12}{nodes:<7}{size:>11}{free:>11}{wd:>14}{rd:>14}")
     };
     writeln!(f)?;
-    row(f, ["Tier", "Nodes", "Size", "Free", "Hot WD", "Hot RD", "Bandwidth"])?;
-    let gauges = [
-        [Gauge::FastHotWd, Gauge::FastHotRd, Gauge::FastBandwidth],
-        [Gauge::SlowHotWd, Gauge::SlowHotRd, Gauge::SlowBandwidth],
-    ];
+    row(f, ["Tier", "Nodes", "Size", "Free", "Hot, written", "Hot, read"])?;
+    let gauges = [[Gauge::FastHotWd, Gauge::FastHotRd], [Gauge::SlowHotWd, Gauge::SlowHotRd]];
     for (tier, gauges) in status.tiers.iter().zip(gauges) {
-        let [wd, rd, bandwidth] = gauges.map(|gauge| status.gauge(gauge));
+        let [wd, rd] = gauges.map(|gauge| pages(status.gauge(gauge)));
         let nodes = if tier.nodes.is_empty() { "none".into() } else { format_list(&tier.nodes) };
         let name = ["fast (DRAM)", "slow"][tier.tier as usize];
-        let (size, free) = (bytes(tier.total_bytes), bytes(tier.free_bytes));
-        row(
-            f,
-            [name, &nodes, &size, &free, &pages(wd), &pages(rd), &format!("{bandwidth} MiB/s")],
-        )?;
+        row(f, [name, &nodes, &bytes(tier.total_bytes), &bytes(tier.free_bytes), &wd, &rd])?;
+    }
+    writeln!(f)
+}
+
+fn memory(f: &mut Formatter<'_>, tenants: &[&TenantStatus]) -> fmt::Result {
+    if tenants.is_empty() {
+        return Ok(());
+    }
+    let header = ["In DRAM", "On slow", "Promoted", "Demoted", "Floor", "Ceiling", "Priority"];
+    row(f, 11, &header, "Tenant")?;
+    for tenant in tenants {
+        let cells = [
+            bytes(tenant.fast_bytes),
+            bytes(tenant.slow_bytes),
+            pages(tenant.promoted_pages),
+            pages(tenant.demoted_pages),
+            bytes(tenant.effective_floor_bytes),
+            tenant.ceiling(),
+            tenant.priority.to_string(),
+        ];
+        let mut name = tenant.name();
+        if tenant.effective_floor_bytes < tenant.floor_bytes {
+            name += &format!(
+                " (its floor of {} exceeds what its parent has)",
+                bytes(tenant.floor_bytes)
+            );
+        }
+        row(f, 11, &cells, &name)?;
     }
     writeln!(f)
 }
@@ -83,8 +141,9 @@ fn processes(f: &mut Formatter<'_>, targets: &Targets, all: bool) -> fmt::Result
     writeln!(f, "{:<8}{:>11}{:>11}{:>11}  Name", "Pid", "Active", "In DRAM", "On slow")?;
     let shown = if all { usize::MAX } else { BUSIEST };
     for process in targets.processes.iter().take(shown) {
-        let [active, fast, slow] =
-            [process.active_bytes, process.fast_bytes, process.slow_bytes].map(bytes);
+        let sizes =
+            process.sizes.map(|it| [it.active_bytes, it.fast_bytes, it.slow_bytes].map(bytes));
+        let [active, fast, slow] = sizes.unwrap_or(["-"; 3].map(String::from));
         writeln!(
             f,
             "{:<8}{active:>11}{fast:>11}{slow:>11}  {}",
@@ -94,44 +153,6 @@ fn processes(f: &mut Formatter<'_>, targets: &Targets, all: bool) -> fmt::Result
     }
     if let more @ 1.. = targets.processes.len().saturating_sub(shown) {
         writeln!(f, "and {more} less active ones, which --all lists")?;
-    }
-    writeln!(f)
-}
-
-fn tenants(f: &mut Formatter<'_>, targets: &Targets) -> fmt::Result {
-    if targets.cgroups.is_empty() {
-        return Ok(());
-    }
-    let row = |f: &mut Formatter<'_>, cells: [&str; 7], name: &str| {
-        cells.iter().try_for_each(|cell| write!(f, "{cell:>11}"))?;
-        writeln!(f, "  {name}")
-    };
-    row(
-        f,
-        ["In DRAM", "On slow", "Promoted", "Demoted", "Floor", "Ceiling", "Priority"],
-        "Target",
-    )?;
-    for tenant in &targets.tenants {
-        let cells = [
-            bytes(tenant.fast_bytes),
-            bytes(tenant.slow_bytes),
-            pages(tenant.promoted_pages),
-            pages(tenant.demoted_pages),
-            bytes(tenant.effective_floor_bytes),
-            tenant.ceiling_bytes.map_or("max".into(), bytes),
-            tenant.priority.to_string(),
-        ];
-        let mut name = tenant
-            .cgroup
-            .as_ref()
-            .map_or("pid targets".into(), |path| format!("cgroup {}", printable(path)));
-        if tenant.effective_floor_bytes < tenant.floor_bytes {
-            name += &format!(
-                " (its floor of {} exceeds what its parent has)",
-                bytes(tenant.floor_bytes)
-            );
-        }
-        row(f, cells.each_ref().map(String::as_str), &name)?;
     }
     writeln!(f)
 }
@@ -184,7 +205,7 @@ fn work(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
         time(Counter::SampleCpuUs),
         time(Counter::MigrateCpuUs),
     )?;
-    writeln!(f, "Bandwidth  source: {}", printable(status.fact(Fact::BandwidthSource)))?;
+    bandwidth(f, status)?;
     match [ColourFact::Slabs, ColourFact::Banks].map(|fact| status.colour_number(fact)) {
         [0, 0] => Ok(()),
         [1, 1] => writeln!(f, "Colours    no geometry"),
@@ -195,6 +216,20 @@ fn work(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
             status.colour_number(ColourFact::SlowBankImbalance),
             size(Counter::ColourFallback),
         ),
+    }
+}
+
+/// Without perf events the gauges are a bound for bandwidth balancing, far above the traffic in [`view`].
+fn bandwidth(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
+    let [fast, slow] = [Gauge::FastBandwidth, Gauge::SlowBandwidth].map(|it| status.gauge(it));
+    match (status.fact(Fact::BandwidthSource), status.knob(Knob::FastBoundMibPerS)) {
+        ("perf", _) => {
+            writeln!(f, "Bandwidth  by perf, {fast} MiB/s in DRAM and {slow} on the slow tier")
+        }
+        (_, 0) => Ok(()),
+        (_, bound) => {
+            writeln!(f, "Bandwidth  up to {fast} MiB/s in DRAM, against a bound of {bound}")
+        }
     }
 }
 

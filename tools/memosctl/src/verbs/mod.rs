@@ -3,6 +3,7 @@
 //! The command line. Each verb has a file of its own.
 
 mod apply;
+mod assess;
 mod doctor;
 mod generate;
 mod migrate;
@@ -25,12 +26,13 @@ use std::time::Duration;
 
 const EXAMPLES: &str = "\
 Examples:
+  memosctl assess --cgroup /system.slice/redis-server.service
   memosctl doctor
   memosctl run -- redis-server
   memosctl target add --cgroup /system.slice/redis-server.service
   memosctl record --duration 60 && memosctl report";
 
-/// Control and observe memos, which tiers pages between DRAM and slow memory by their writes
+/// Control and observe memos, which tiers pages between DRAM and slow memory by their use
 #[derive(Parser)]
 #[command(name = "memosctl", version, after_help = EXAMPLES)]
 pub struct Cli {
@@ -43,6 +45,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Verb {
+    Assess(assess::Args),
     Doctor(doctor::Args),
     Run(run::Args),
     Target(target::Args),
@@ -64,9 +67,10 @@ impl Cli {
         let host = Host::new(self.root);
         let done = |()| ExitCode::SUCCESS;
         match self.verb {
+            Verb::Assess(args) => args.run(&host),
             Verb::Doctor(args) => args.run(&host),
             Verb::Run(args) => args.run(&host),
-            Verb::Target(args) => args.run(&host).map(done),
+            Verb::Target(args) => args.run(&host),
             Verb::Migrate(args) => args.run(&host),
             Verb::Status(args) => args.run(&host).map(done),
             Verb::Why(args) => args.run(&host).map(done),

@@ -2,6 +2,7 @@
 
 //! `memosctl preset`
 
+use super::apply::print_effects;
 use crate::change::Change;
 use crate::host::Host;
 use crate::presets::Preset;
@@ -17,6 +18,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, host: &Host) -> Result<()> {
-        Change::from(self.preset).apply(host.module()?)
+        print_effects("changed", &Change::from(self.preset).apply(host.module()?)?);
+        Ok(())
     }
 }

@@ -5,17 +5,20 @@
 use crate::abi::counters::Counter;
 use crate::abi::gauges::{ColourFact, Gauge};
 use crate::abi::knobs::Knob;
+use crate::cgroups;
 use crate::host::{Host, Module};
 use crate::interrupt::Interrupt;
-use crate::process::pid_parser;
-use crate::recording::{Frame, Header, ProcessPages, Thresholds, Writer};
+use crate::process::{pid_parser, Process};
+use crate::recording::{Frame, Header, Prices, ProcessPages, Thresholds, Writer};
 use crate::recording::{DEFAULT_FILE, MAX_FRAME_PAGES, MAX_FRAME_PROCESSES};
 use crate::sampler::{stride_for, Sampler, DEFAULT_PAGES};
+use crate::savings::Accounts;
 use crate::sys::Device;
 use crate::targets::Processes;
+use crate::tenants::TenantStatus;
 use crate::text::{bytes, duration_ms};
 use crate::uapi::{WATCH_NO_MIGRATE, WATCH_PROCESS};
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::Access;
 use std::fs::File;
 use std::io::ErrorKind;
@@ -24,7 +27,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 /// Record the targets' pages over time, for `memosctl report`
 ///
-/// It ends after --duration, on Ctrl-C, or when the last recorded process exits. However it ends,
+/// It ends after --duration, on Ctrl-C, or when the last recorded process exits, unless a cgroup
+/// may get another. However it ends,
 /// it leaves the targets and knobs as they were. The file is readable after every frame.
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,6 +37,9 @@ pub struct Args {
     /// Record only this process, making it a target meanwhile; may be repeated
     #[arg(long, value_delimiter = ',', value_parser = pid_parser())]
     pid: Vec<i32>,
+    /// Record only the processes in this cgroup or below it, making them targets meanwhile
+    #[arg(long, value_name = "PATH", value_parser = cgroups::parse_path, conflicts_with = "pid")]
+    cgroup: Option<String>,
     /// Stop after this long
     #[arg(long, value_name = "SECONDS", value_parser = super::seconds)]
     duration: Option<Duration>,
@@ -62,10 +69,11 @@ impl Args {
         let mut sampler = Sampler::new(module)?;
         ensure!(
             module.knob(Knob::Enabled)? == 1,
-            "memos samples nothing; `memosctl set enabled=1`"
+            "memos samples nothing while enabled is 0; for a baseline, set it to 1 and use --no-migrate"
         );
-        let has_targets = !self.pids(module)?.is_empty() || !module.target_cgroups()?.is_empty();
-        ensure!(has_targets, "there is no target to record; name a process with --pid");
+        self.cgroup.iter().try_for_each(|path| cgroups::folder(host, path).map(drop))?;
+        let has_targets = !self.services(module)?.is_empty() || self.awaits_cgroups(module)?;
+        ensure!(has_targets, "there is no target to record; name one with --cgroup or --pid");
 
         let interrupt = Interrupt::catch()?;
         let _watch = self.watch(module)?;
@@ -74,6 +82,10 @@ impl Args {
             interval_ms: self.interval.as_millis() as u64,
             kernel: host.read("proc/sys/kernel/osrelease")?,
             banks: module.colour(ColourFact::Banks)?,
+            tenant: module
+                .target_cgroups()?
+                .into_iter()
+                .find(|it| Some(it) == self.cgroup.as_ref()),
         };
         let (file, path) = self.create()?;
         let path = path.display();
@@ -83,15 +95,22 @@ impl Args {
 
         let (start, mut stride, mut has_seen_any) = (Instant::now(), 0, false);
         let end = self.duration.map(|duration| start + duration);
+        let mut members = Members::new(module)?;
         while !interrupt.raised() {
-            let (now, pids) = (Instant::now(), self.pids(module)?);
-            stride = self.next_stride(stride, sampler.resident_pages(&pids));
-            let mut frame = frame_without_pages(module, now - start, stride)?;
-            frame.processes = sampler.read(&pids, stride)?;
+            let (now, services) = (Instant::now(), self.services(module)?);
+            if self.cgroup.is_some() {
+                members.watch(module, &services.concat())?;
+            }
+            stride = self.next_stride(stride, sampler.resident_pages(services.iter().flatten()));
+            let mut frame = frame_without_pages(module, &header, now - start, stride)?;
+            for pids in &services {
+                frame.processes.extend(sampler.read(pids, stride)?);
+            }
             if frame.processes.len() > MAX_FRAME_PROCESSES {
                 frame.processes.sort_by_cached_key(ProcessPages::rank);
                 frame.processes.truncate(MAX_FRAME_PROCESSES);
             }
+            frame.processes.iter_mut().try_for_each(|it| sampler.add_rates(it, stride))?;
             if has_seen_any && frame.processes.is_empty() && !self.awaits_cgroups(module)? {
                 break;
             }
@@ -117,16 +136,19 @@ impl Args {
         Ok(())
     }
 
-    fn pids(&self, module: Module<'_>) -> Result<Vec<i32>> {
-        match self.pid.as_slice() {
-            [] => Ok(Processes::read(module)?.pids()),
-            pids => Ok(pids.to_vec()),
-        }
+    /// The processes to record now, service by service.
+    fn services(&self, module: Module<'_>) -> Result<Vec<Vec<i32>>> {
+        Ok(match (&self.cgroup, self.pid.as_slice()) {
+            // While its service restarts, a cgroup is gone.
+            (Some(path), _) => vec![cgroups::pids(module.host, path).unwrap_or_default()],
+            (None, []) => Processes::read(module)?.by_tenant().into_values().collect(),
+            (None, pids) => vec![pids.to_vec()],
+        })
     }
 
     /// An empty cgroup may get processes again.
     fn awaits_cgroups(&self, module: Module<'_>) -> Result<bool> {
-        Ok(self.pid.is_empty() && !module.target_cgroups()?.is_empty())
+        Ok(self.cgroup.is_some() || self.pid.is_empty() && !module.target_cgroups()?.is_empty())
     }
 
     /// The module takes these changes back when the device is closed, so even after SIGKILL.
@@ -136,11 +158,10 @@ impl Args {
             device.watch(0, WATCH_NO_MIGRATE).context("cannot pause migration")?;
         }
         for &pid in &self.pid {
-            device.watch(pid, WATCH_PROCESS).map_err(|error| match error.raw_os_error() {
-                Some(libc::ESRCH) => anyhow!("there is no process {pid}"),
-                Some(libc::EINVAL) => anyhow!("{pid} is a kernel thread"),
-                _ => anyhow!("cannot watch process {pid}: {error}"),
-            })?;
+            Process::new(module.host, pid).check_is_program()?;
+            device
+                .watch(pid, WATCH_PROCESS)
+                .with_context(|| format!("cannot watch process {pid}"))?;
         }
         Ok(device)
     }
@@ -180,15 +201,58 @@ impl Args {
     }
 }
 
-fn frame_without_pages(module: Module<'_>, time: Duration, stride: u32) -> Result<Frame> {
-    let counter = |counter: Counter| module.number(&format!("stats/{}", counter.spec().name));
-    let pauses = format!("state/{}", Gauge::MigrationPauses.spec().name);
-    let pauses = if module.lacks(&pauses) { 0 } else { module.number(&pauses)? };
+/// Keeps the processes of a cgroup targets, as they come and go.
+struct Members {
+    device: Device,
+    watched: usize,
+}
+
+impl Members {
+    /// A watch takes one of the module's 4,096 places until its file is closed, even if its process exits.
+    const MOST_DEPARTED: usize = 512;
+
+    fn new(module: Module<'_>) -> Result<Self> {
+        Ok(Self { device: Device::open(module)?, watched: 0 })
+    }
+
+    fn watch(&mut self, module: Module<'_>, pids: &[i32]) -> Result<()> {
+        if self.watched > pids.len() + Self::MOST_DEPARTED {
+            let mut fresh = Self::new(module)?;
+            pids.iter().try_for_each(|pid| fresh.add(*pid))?;
+            *self = fresh;
+        }
+        let targets = Processes::read(module)?;
+        pids.iter().filter(|pid| targets.get(**pid).is_none()).try_for_each(|pid| self.add(*pid))
+    }
+
+    fn add(&mut self, pid: i32) -> Result<()> {
+        self.watched += 1;
+        match self.device.watch(pid, WATCH_PROCESS) {
+            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
+            result => result.with_context(|| format!("cannot watch process {pid}")),
+        }
+    }
+}
+
+fn frame_without_pages(
+    module: Module<'_>,
+    header: &Header,
+    time: Duration,
+    stride: u32,
+) -> Result<Frame> {
+    let pauses = module.gauge(Gauge::MigrationPauses)?;
+    let accounts = match header.tenant {
+        Some(_) => {
+            let mut tenants = TenantStatus::read_all(module)?.into_iter();
+            tenants.find(|tenant| tenant.cgroup == header.tenant).map(|tenant| tenant.accounts)
+        }
+        None => Some(Accounts::of_host(module)?),
+    };
     Ok(Frame {
         time_ms: time.as_millis() as u64,
-        passes: counter(Counter::Passes)?,
-        promoted_pages: counter(Counter::Promoted)?,
-        demoted_pages: counter(Counter::Demoted)?,
+        passes: module.counter(Counter::Passes)?,
+        promoted_pages: module.counter(Counter::Promoted)?,
+        demoted_pages: module.counter(Counter::Demoted)?,
         bank_imbalance_pages: [
             module.colour(ColourFact::FastBankImbalance)?,
             module.colour(ColourFact::SlowBankImbalance)?,
@@ -202,5 +266,10 @@ fn frame_without_pages(module: Module<'_>, time: Duration, stride: u32) -> Resul
         },
         stride,
         processes: Vec::new(),
+        accounts,
+        prices: Some(Prices {
+            read_ns: module.knob(Knob::SlowReadNs)?,
+            write_ns: module.knob(Knob::SlowWriteNs)?,
+        }),
     })
 }

@@ -3,21 +3,24 @@
 //! `memosctl report`
 
 use crate::recording::{Reader, DEFAULT_FILE};
+use crate::report::answer::{self, Comparison};
 use crate::report::{html, replay, spell_percent, Report};
 use crate::text::{duration_ms, pages, printable};
 use anyhow::{ensure, Context, Result};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-/// Turn a recording into one HTML page, and suggest wd_thr and k_len
+/// Say what a recording shows, or how two compare, and write one HTML page
 ///
-/// The page shows reads and writes by address and time, placement, bank imbalance, prediction
-/// accuracy, and how much DRAM the written pages need. The suggestion comes from replaying the
-/// recording through the module's own predictor. Needs neither the module nor root.
+/// It starts with the stalls and the writes that memos saved or could save, and the DRAM that this takes.
+/// The page goes on with placement, use by address and time, bank imbalance, and a replay through the
+/// module's own predictor that suggests wd_thr and k_len. Needs neither the module nor root.
 #[derive(clap::Args)]
 pub struct Args {
     /// A recording made by `memosctl record` [default: memos.rec, here or else in /tmp]
     file: Option<PathBuf>,
-    /// The page to write [default: FILE with .html as its extension]
+    /// A later recording, to compare with the first
+    after: Option<PathBuf>,
+    /// The page to write [default: the last recording's name, with .html as its extension]
     #[arg(short, long, value_name = "PAGE")]
     output: Option<PathBuf>,
 }
@@ -25,26 +28,55 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> Result<()> {
         let defaults = [DEFAULT_FILE.into(), std::env::temp_dir().join(DEFAULT_FILE)];
-        let file = self.file.or(defaults.into_iter().find(|file| file.exists()));
-        let file = file.unwrap_or(DEFAULT_FILE.into());
+        let first = self.file.or(defaults.into_iter().find(|file| file.exists()));
+        let first = first.unwrap_or(DEFAULT_FILE.into());
+        let (before, file) = match self.after {
+            Some(after) => (Some(first), after),
+            None => (None, first),
+        };
         let output = self.output.unwrap_or_else(|| file.with_extension("html"));
-        let same = output.canonicalize().is_ok_and(|o| file.canonicalize().is_ok_and(|f| f == o));
-        ensure!(!same, "the page would overwrite the recording; name another with --output");
-        let report = Reader::open(&file).and_then(Report::digest);
-        let report = report.with_context(|| file.display().to_string())?;
-        if let Some(flaw) = report.flaw() {
-            eprintln!("memosctl: {}", printable(&flaw));
+        let is_output = |file: &PathBuf| {
+            output.canonicalize().is_ok_and(|page| file.canonicalize().is_ok_and(|it| it == page))
+        };
+        ensure!(
+            !before.iter().chain([&file]).any(is_output),
+            "the page would overwrite the recording; name another with --output"
+        );
+        let (earlier, report) = (before.as_deref().map(digest).transpose()?, digest(&file)?);
+        let comparison = earlier.map(|earlier| Comparison::new(&earlier, &report));
+        let name = |file: &PathBuf| file.file_name().unwrap_or_default().display().to_string();
+        let page = html::render(
+            &report,
+            &name(&file),
+            before.as_ref().map(name).as_deref().zip(comparison.as_ref()),
+        )?;
+        std::fs::write(&output, page)
+            .with_context(|| format!("cannot write {}", output.display()))?;
+        match &comparison {
+            Some(comparison) => compare(comparison),
+            None => summarise(&report),
         }
-        let title = file.file_name().unwrap_or_default().to_string_lossy();
-        let written = std::fs::write(&output, html::render(&report, &title)?);
-        written.with_context(|| format!("cannot write {}", output.display()))?;
-        summarise(&report);
         println!("Wrote {}", printable(&output.to_string_lossy()));
         Ok(())
     }
 }
 
+fn digest(file: &Path) -> Result<Report> {
+    let report = Reader::open(file).and_then(Report::digest);
+    let report = report.with_context(|| file.display().to_string())?;
+    if let Some(flaw) = report.flaw() {
+        eprintln!("memosctl: {}", printable(&format!("{}: {flaw}", file.display())));
+    }
+    Ok(report)
+}
+
+fn compare(Comparison { sentences, rows }: &Comparison) {
+    println!("{}\n\n{:<38}{:>14}{:>14}", sentences.join("\n"), "", "Before", "After");
+    rows.iter().for_each(|[label, before, after]| println!("{label:<38}{before:>14}{after:>14}"));
+}
+
 fn summarise(report: &Report) {
+    println!("{}\n", answer::sentences(report).join("\n"));
     let (time, size) = (duration_ms(report.duration_ms()), pages(report.peak_pages()));
     println!("{} frames over {time}; {size} resident at the peak.", report.moments.len());
     if let Some([first, last]) = report.wd_percent_in_dram() {

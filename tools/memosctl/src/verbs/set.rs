@@ -26,7 +26,7 @@ impl Args {
         }
         let change =
             self.settings.iter().map(|setting| parse(setting)).collect::<Result<Change>>()?;
-        change.apply(host.module()?)
+        change.apply(host.module()?).map(drop)
     }
 }
 

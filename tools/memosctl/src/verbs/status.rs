@@ -3,10 +3,10 @@
 //! `memosctl status`
 
 use crate::host::Host;
-use crate::status::{plain::Plain, prometheus::Prometheus, Status};
+use crate::status::{plain::Plain, prometheus, Status};
 use anyhow::Result;
 
-/// Show the tiers, targets and counters, and why pages are or are not moving
+/// Show what memos has saved and cost, the tiers and targets, and why pages are or are not moving
 #[derive(clap::Args)]
 pub struct Args {
     /// How to print them
@@ -33,7 +33,7 @@ impl Args {
         match if self.json { Format::Json } else { self.format } {
             Format::Text => print!("{}", Plain { status: &status, all: self.all }),
             Format::Json => println!("{}", crate::text::json(&status)?),
-            Format::Prometheus => print!("{}", Prometheus(&status)),
+            Format::Prometheus => print!("{}", prometheus::render(&status)?),
         }
         Ok(())
     }

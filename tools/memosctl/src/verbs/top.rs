@@ -7,6 +7,7 @@ use crate::interrupt::Interrupt;
 use crate::sampler::{stride_for, Sampler, DEFAULT_PAGES};
 use crate::status::Status;
 use crate::targets::Processes;
+use crate::tenants::TenantStatus;
 use crate::top::{view::View, Snapshot};
 use anyhow::{ensure, Result};
 use ratatui::backend::TermionBackend;
@@ -24,10 +25,10 @@ const REDRAW: Duration = Duration::from_millis(250);
 /// For a terminal that does not know its size.
 const SERIAL_CONSOLE: Rect = Rect::new(0, 0, 80, 24);
 
-/// Watch each target by tier, the migration rates, and bank and slab heat
+/// Watch the savings, each tenant by tier, the migration rates, and bank and slab heat
 ///
 /// Hot pages were accessed in most samples of the last pass, warm ones in some, and cold ones in
-/// none. The arrow keys scroll, and q quits.
+/// none. The arrow keys scroll, a lists all of each tenant's processes, and q quits.
 #[derive(clap::Args)]
 pub struct Args {
     /// The time between two readings
@@ -49,13 +50,12 @@ impl<'a> Watch<'a> {
     fn take(module: Module<'a>) -> Result<Self> {
         let (taken, status) = (Instant::now(), Status::read_without_targets(module)?);
         let mut sampler = Sampler::new(module)?;
-        let pids = Processes::read(module)?.pids();
-        let stride = stride_for(sampler.resident_pages(&pids), DEFAULT_PAGES);
-        Ok(Self {
-            module,
-            snapshot: Snapshot::new(status, sampler.read(&pids, stride)?, stride),
-            taken,
-        })
+        let pids = Processes::read(module)?.by_tenant();
+        let stride = stride_for(sampler.resident_pages(pids.values().flatten()), DEFAULT_PAGES);
+        let processes = pids.iter().map(|(number, own)| Ok((*number, sampler.read(own, stride)?)));
+        let (processes, tenants) =
+            (processes.collect::<Result<_>>()?, TenantStatus::read_all(module)?);
+        Ok(Self { module, snapshot: Snapshot::new(status, tenants, processes, stride), taken })
     }
 
     fn refresh(&mut self) -> Result<()> {
@@ -75,7 +75,10 @@ impl Args {
         }
         std::thread::sleep(self.interval);
         watch.refresh()?;
-        println!("{}", View { snapshot: &watch.snapshot, first_target: 0, footer: "" }.plain(100));
+        println!(
+            "{}",
+            View { snapshot: &watch.snapshot, first_line: 0, all: true, footer: "" }.plain(100)
+        );
         Ok(())
     }
 
@@ -93,23 +96,22 @@ impl Args {
         std::thread::spawn(move || {
             io::stdin().keys().map_while(Result::ok).try_for_each(|key| sender.send(key))
         });
-        let mut first_target = 0;
+        let (mut first_line, mut all) = (0, false);
         while !interrupt.raised() {
             if watch.taken.elapsed() >= self.interval {
                 watch.refresh()?;
             }
-            first_target = first_target.min(watch.snapshot.targets.len().saturating_sub(1));
-            let view = View {
-                snapshot: &watch.snapshot,
-                first_target,
-                footer: "Up and Down scroll, q quits.",
-            };
+            let footer = "Up and Down scroll, a lists all, q quits.";
+            let mut view = View { snapshot: &watch.snapshot, first_line, all, footer };
+            first_line = first_line.min(view.tenant_lines(0).len().saturating_sub(1));
+            view.first_line = first_line;
             terminal.draw(|frame| frame.render_widget(view, frame.area()))?;
             match keys.recv_timeout(REDRAW.min(self.interval)) {
                 Ok(Key::Char('q') | Key::Ctrl('c') | Key::Esc)
                 | Err(RecvTimeoutError::Disconnected) => break,
-                Ok(Key::Down | Key::Char('j')) => first_target += 1,
-                Ok(Key::Up | Key::Char('k')) => first_target = first_target.saturating_sub(1),
+                Ok(Key::Down | Key::Char('j')) => first_line += 1,
+                Ok(Key::Up | Key::Char('k')) => first_line = first_line.saturating_sub(1),
+                Ok(Key::Char('a')) => all = !all,
                 _ => {}
             }
         }

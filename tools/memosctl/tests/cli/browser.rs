@@ -4,8 +4,9 @@
 
 use crate::fake::Fake;
 use crate::recording::write;
-use crate::report::frames;
+use crate::report::priced_frames;
 use crate::AWKWARD_NAME;
+use memosctl::recording::Prices;
 use memosctl::text::printable;
 use serde_json::{json, Value};
 use std::fs;
@@ -22,6 +23,7 @@ const look = frame => {
         name: page.querySelector("h3").firstChild.textContent.trimEnd(),
         maps: all("img").filter(map => map.naturalWidth > 0 && map.width > 100).length,
         charts: all("svg").filter(chart => chart.clientHeight > 50 && chart.querySelector("polyline")).length,
+        answers_at_once: page.querySelector(".answer").getBoundingClientRect().bottom < 400,
         styled: frame.contentWindow.getComputedStyle(page.querySelector(".tiles")).display == "grid",
         side_by_side: all("img")[0].y == all("img")[1].y,
         overflows: page.documentElement.scrollWidth > frame.width,
@@ -57,14 +59,15 @@ fn look_at_report(fake: &Fake) -> Value {
 #[test]
 fn the_report_is_drawn_whole_on_wide_and_narrow_screens() {
     let fake = Fake::bare();
-    let frames = frames(60, 1, |page, second| page < 50 && second / 10 % 2 == 0);
+    let frames = priced_frames(Prices { read_ns: 157, write_ns: 5 }, 0);
     fs::write(fake.path("/a.rec"), write(&frames).0).unwrap();
-    fake.ok(&["report", "a.rec"]);
+    fake.ok(&["report", "a.rec", "a.rec"]);
     let view = |side_by_side| {
         json!({
             "name": printable(AWKWARD_NAME),
             "maps": 2,
-            "charts": 6,
+            "charts": 8,
+            "answers_at_once": true,
             "styled": true,
             "side_by_side": side_by_side,
             "overflows": false,

@@ -51,7 +51,7 @@ fn files_as_people_save_them_read_like_the_clean_one() {
     let variants: [Vec<u8>; 9] = [
         utf16(&windows, u16::to_le_bytes),
         utf16(&windows, u16::to_be_bytes),
-        utf16(CLEAN, u16::to_le_bytes),
+        CLEAN.replace("[12]", "[12] # ü").replace('ü', "\u{fffd}").into(),
         windows.into(),
         CLEAN.replace('\n', "\r").into(),
         CLEAN.replace('\n', " \t\n  ").replace(" = ", "\u{a0}=\t").into(),
@@ -61,6 +61,12 @@ fn files_as_people_save_them_read_like_the_clean_one() {
     ];
     for variant in variants {
         assert_eq!(parse(&variant).unwrap(), parse(CLEAN.as_bytes()).unwrap(), "{variant:?}");
+    }
+    let ascii = CLEAN.replace("größe", "size");
+    for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+        let unmarked: [Vec<u8>; 2] = [&ascii, CLEAN].map(|text| utf16(text, unit));
+        assert_eq!(parse(&unmarked[0]).unwrap(), parse(ascii.as_bytes()).unwrap());
+        assert_has(&refusal(&unmarked[1]), "line 9: this is not UTF-8");
     }
 }
 
@@ -179,7 +185,7 @@ proptest! {
             },
             Err(error) => {
                 let message = error.to_string();
-                prop_assert!(message.starts_with("line ") || message.contains("UTF-16"), "{}", message);
+                prop_assert!(message.starts_with("line "), "{}", message);
             }
         }
     }

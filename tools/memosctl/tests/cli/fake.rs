@@ -5,6 +5,7 @@
 use memosctl::abi::counters::Counter;
 use memosctl::abi::gauges::{ColourFact, Gauge};
 use memosctl::abi::knobs::Knob;
+use memosctl::abi::VERSION;
 use memosctl::change::spell;
 use memosctl::host::Host;
 use std::collections::BTreeMap;
@@ -30,7 +31,7 @@ impl Fake {
         fake
     }
 
-    /// With the module, and one target with 1 MiB in DRAM and 6 MiB on the slow tier.
+    /// With the module, and one target. The device opens, but takes no ioctl.
     pub fn loaded() -> Self {
         let fake = Self::bare();
         Knob::ALL
@@ -48,8 +49,6 @@ impl Fake {
         {
             fake.put(&format!("targets/{file}"), "");
         }
-        let numa_maps = "1000 default file=/a\\075b anon=768 N0=256 N1=512 kernelpagesize_kB=4\n\
-                         200000 default huge N1=2 kernelpagesize_kB=2048";
         for (file, text) in [
             ("state/fast_nodes", "0"),
             ("state/slow_nodes", "1"),
@@ -62,27 +61,18 @@ impl Fake {
             ("bandwidth/slow_events", ""),
             ("targets/pids", PID),
             ("/dev/memos", ""),
-            ("/proc/4242/comm", "redis-server"),
-            ("/proc/4242/numa_maps", numa_maps),
+            ("state/version", VERSION),
         ] {
             fake.put(file, text);
         }
+        fake.put_process(4242, "redis-server");
         fake
     }
 
-    /// The same with only the knobs, counters and gauges of release 0.1.
-    pub fn released() -> Self {
-        let (fake, kept) =
-            (Self::loaded(), include_str!("../../../../tests/released/interface.txt"));
-        let knobs = Knob::ALL.iter().map(|knob| knob.spec().name.to_owned());
-        let counters = Counter::ALL.iter().map(|counter| format!("stats/{}", counter.spec().name));
-        let gauges = Gauge::ALL.iter().map(|gauge| format!("state/{}", gauge.spec().name));
-        for file in knobs.chain(counters).chain(gauges) {
-            if !kept.contains(&format!("\nsysfs {file}\n")) {
-                fs::remove_file(fake.path(&file)).unwrap();
-            }
-        }
-        fake
+    pub fn put_process(&self, pid: i32, name: &str) {
+        let stat = format!("{pid} ({name}) S {}", ["1"; 49].join(" "));
+        self.put(&format!("/proc/{pid}/stat"), &stat);
+        self.put(&format!("/proc/{pid}/statm"), "9 9 0 0 0 0 0");
     }
 
     /// Makes a cgroup target, with 2 MiB in DRAM, 3 MiB on the slow tier, and 5 and 7 pages moved.
@@ -91,10 +81,20 @@ impl Fake {
         let lines = format!(
             "floor_bytes {floor}\neffective_floor_bytes {floor}\nceiling_bytes max\npriority 100\n\
              fast_bytes 2097152\nslow_bytes 3145728\npromoted_pages 5\ndemoted_pages 7\n\
-             saved_us 70\ncost_us 30\ncgroup {path}"
+             saved_stall_us 70000\nadded_stall_us 30000\nsaved_write_bytes 1048576\n\
+             added_write_bytes 2097152\ncpu_us 25000\nage_ms 10000\nabove_ceiling_bytes 0\n\
+             ceiling_cause met\nbelow_floor_bytes 0\nfloor_cause met\ncgroup {path}"
         );
         self.put(&format!("tenants/{number}"), &lines);
         self.put("targets/cgroups", format!("{}\n{path}", self.get("targets/cgroups")).trim());
+    }
+
+    /// Gives the tenant a ceiling of 8 KiB, which it misses by 1 MiB.
+    pub fn miss_ceiling(&self, number: u8, cause: &str) {
+        let file = format!("tenants/{number}");
+        let lines = self.get(&file).replace("ceiling_bytes max", "ceiling_bytes 8192");
+        let unmet = format!("above_ceiling_bytes 1048576\nceiling_cause {cause}");
+        self.put(&file, &lines.replace("above_ceiling_bytes 0\nceiling_cause met", &unmet));
     }
 
     /// A relative path is one of the module's files.

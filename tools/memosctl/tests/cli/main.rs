@@ -2,6 +2,7 @@
 
 //! Host tests of `memosctl`, against a fake `/sys` and `/proc`.
 
+mod apply;
 mod browser;
 mod config;
 mod doctor;
@@ -11,6 +12,7 @@ mod manual;
 mod perf;
 mod recording;
 mod report;
+mod services;
 mod settings;
 mod status;
 mod top;
@@ -23,6 +25,11 @@ const AWKWARD_NAME: &str = "<b>&\"'\\\n\x1b[2J\u{9b}\u{202e}é";
 
 fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+/// `text` with one space between its words.
+fn words(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 #[track_caller]

@@ -4,7 +4,8 @@ use crate::fake::Fake;
 use crate::seeded;
 use flate2::{read::ZlibDecoder, write::ZlibEncoder, Compression};
 use memosctl::recording::*;
-use memosctl::report::{html, Report};
+use memosctl::report::{answer::Comparison, html, Report};
+use memosctl::savings::Accounts;
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -47,16 +48,18 @@ fn extreme() -> impl Strategy<Value = u64> {
 }
 
 fn frame() -> impl Strategy<Value = Frame> {
-    let pages = btree_map(prop_oneof![0..30_u64, 0..1_u64 << 32], any::<(u8, u8)>(), 0..20);
+    let pages =
+        btree_map(prop_oneof![0..30_u64, 0..1_u64 << 32], any::<(u8, u8, [u8; 2])>(), 0..20);
     let processes = vec((1..3, any::<String>(), pages), 0..3);
     let stride = prop_oneof![1..4_u32, Just(MAX_STRIDE)];
-    (extreme(), extreme(), extreme(), stride, processes).prop_map(
-        |(time_ms, passes, other, stride, processes)| {
+    (extreme(), extreme(), extreme(), stride, processes, any::<bool>()).prop_map(
+        |(time_ms, passes, other, stride, processes, has_rates)| {
             let processes = processes.into_iter().map(|(pid, name, pages)| {
-                let sample = |(slot, (history, state))| Sample {
+                let sample = |(slot, (history, state, rates)): (u64, (u8, u8, [u8; 2]))| Sample {
                     number: u64::from(stride) * slot,
                     history,
                     state: State(state),
+                    rates: rates.map(|step| Rate(if has_rates { step } else { 0 })),
                 };
                 let pages: Vec<(u64, _)> = pages.into_iter().collect();
                 ProcessPages {
@@ -72,6 +75,12 @@ fn frame() -> impl Strategy<Value = Frame> {
                 promoted_pages: other,
                 bank_imbalance_pages: [other; 2],
                 thresholds: THRESHOLDS,
+                prices: has_rates.then_some(Prices { read_ns: other as u32, write_ns: 5 }),
+                accounts: has_rates.then_some(Accounts {
+                    saved_stall_us: other,
+                    cpu_us: passes,
+                    ..Accounts::default()
+                }),
                 stride,
                 processes: processes.collect(),
                 ..Frame::default()
@@ -134,8 +143,8 @@ proptest! {
     #[test]
     fn any_recording_makes_a_page(frames in frames()) {
         let report = Report::digest(Reader::new(&write(&frames).0[..]).unwrap()).unwrap();
-        let page = html::render(&report, "").unwrap();
-        prop_assert!(page.ends_with("</html>\n") && !page.contains("NaN%"));
+        let page = html::render(&report, "", Some(("", &Comparison::new(&report, &report)))).unwrap();
+        prop_assert!(page.ends_with("</html>\n") && !page.contains("NaN%") && !page.contains("NaN ms"));
     }
 }
 
@@ -171,8 +180,19 @@ fn version_1_reads_as_specified() {
     let columns = [b'\n', 2, 0x81, 0x01, 0, 0xff, 0x00, 0b10011, 0b00101];
     let (frames, _) = read(&with_payload(&[&json[..], &columns].concat())).unwrap();
     let pages = [
-        Sample { number: 129 * 3, history: 0xff, state: State::new(3, 0, true) },
-        Sample { number: 130 * 3, history: 0, state: State::new(1, 1, false) },
+        Sample {
+            number: 129 * 3,
+            history: 0xff,
+            state: State::new(3, 0, true),
+            ..Sample::default()
+        },
+        Sample { number: 130 * 3, history: 0, state: State::new(1, 1, false), ..Sample::default() },
     ];
     assert_eq!(frames[0].processes[0].pages, pages);
+
+    let priced =
+        [br#"{"prices":{"read_ns":157,"write_ns":5},"#, &json[1..], &columns, &[64, 0, 88, 56]];
+    let (frames, _) = read(&with_payload(&priced.concat())).unwrap();
+    let rates = frames[0].processes[0].pages.iter().map(|page| page.rates.map(Rate::lines_per_s));
+    assert_eq!(rates.collect::<Vec<_>>(), [[1.0, 8.0], [0.0, 0.5]]);
 }

@@ -2,9 +2,10 @@
 
 use crate::fake::Fake;
 use crate::recording::{write, THRESHOLDS};
-use crate::{assert_has, assert_inert, AWKWARD_NAME};
-use memosctl::recording::{Frame, ProcessPages, Reader, Sample, State};
+use crate::{assert_has, assert_inert, words, AWKWARD_NAME};
+use memosctl::recording::{Frame, Prices, ProcessPages, Rate, Reader, Sample, State};
 use memosctl::report::{replay::Score, Report};
+use memosctl::savings::Accounts;
 use memosctl::uapi::{DOMAIN_COLD, DOMAIN_WD};
 
 /// A frame and a pass each second, of 100 pages that move to DRAM in second 10.
@@ -15,7 +16,12 @@ pub fn frames(seconds: u64, stride: u32, written: impl Fn(u64, u64) -> bool) -> 
             *history = *history << 1 | u8::from(written(page, second));
             let domain = if *history & 1 == 1 { DOMAIN_WD } else { DOMAIN_COLD };
             let state = State::new(domain, u8::from(second < 10), false);
-            Sample { number: page * u64::from(stride), history: *history, state }
+            Sample {
+                number: page * u64::from(stride),
+                history: *history,
+                state,
+                ..Sample::default()
+            }
         });
         let process = ProcessPages {
             pid: 1,
@@ -105,4 +111,82 @@ fn the_page_is_self_contained_and_names_stay_text() {
     );
     assert_eq!([page.matches("src=").count(), page.matches("href=").count()], [2, 0]);
     fake.refuses(&["report", "<i>.rec", "-o", "./<i>.rec"], 1, "would overwrite the recording");
+}
+
+const CXL: Prices = Prices { read_ns: 157, write_ns: 5 };
+
+/// Eleven seconds on one tier. 10 pages read 4,096 lines a second each, and 50 others write as many.
+pub fn priced_frames(prices: Prices, tier: u8) -> Vec<Frame> {
+    let mut frames = frames(11, 1, |page, _| page >= 50);
+    for (second, frame) in (0..).zip(&mut frames) {
+        for page in &mut frame.processes[0].pages {
+            let used = [page.number < 10, page.number >= 50];
+            page.rates = used.map(|used| Rate::from(if used { 4096.0 } else { 0.0 }));
+            page.state = State::new(page.state.domain(), tier, false);
+        }
+        (frame.prices, frame.migrate_enabled) = (Some(prices), tier == 0);
+        frame.accounts = Some(Accounts {
+            saved_stall_us: 1_000_000 + 7000 * second,
+            added_stall_us: 1000 * second,
+            saved_write_bytes: second << 20,
+            cpu_us: 2000 * second,
+            age_ms: 50_000 + 1000 * second,
+            ..Accounts::default()
+        });
+    }
+    frames
+}
+
+#[test]
+fn reads_and_writes_are_weighed_by_the_prices() {
+    let need = |prices| digest(&priced_frames(prices, 1)).use_needs[0].fixed_pages;
+    // On CXL the ten read pages are 86% of the use, and 14 of the written ones make up the rest.
+    assert_eq!(need(CXL), 24);
+    assert_eq!(need(Prices { read_ns: 0, write_ns: 250 }), 45);
+}
+
+#[test]
+fn it_starts_with_the_saving_and_compares_two_recordings() {
+    let fake = Fake::bare();
+    for (file, frames) in [
+        ("/before.rec", priced_frames(CXL, 1)),
+        ("/after.rec", priced_frames(CXL, 0)),
+        ("/old.rec", frames(5, 1, |_, _| true)),
+    ] {
+        std::fs::write(fake.path(file), write(&frames).0).unwrap();
+    }
+    let starts = |files: &[&str], answer: &str| {
+        let text = fake.ok(&[&["report", "-o", "page.html"], files].concat());
+        assert!(text.starts_with(answer), "{text}");
+        assert_has(fake.get("/page.html").split("<h2>").next().unwrap(), answer);
+        words(&text)
+    };
+    starts(
+        &["before.rec"],
+        "memos could save up to an estimated 6.4 ms of stalls a second, and 12.5 MiB/s of writes",
+    );
+    let text = starts(
+        &["after.rec"],
+        "For all targets, memos saved an estimated 60 ms of stalls and 10.0 MiB",
+    );
+    assert_has(&text, "20 ms of CPU time in 10.0 s, which is 0.20% of a CPU");
+    let text = starts(
+        &["before.rec", "after.rec"],
+        "Estimated stalls on the slow tier fell from 6.4 ms to 0.0 ms a second, and its writes fell from 12.5 MiB/s to 0 B/s.",
+    );
+    assert_has(&text, "by the prices 0.0% 100.0%");
+    assert!(!text.contains("loads differ"));
+    starts(&["after.rec", "before.rec"], "Estimated stalls on the slow tier rose");
+    assert_has(
+        &starts(&["old.rec", "after.rec"], "One recording has no rates"),
+        "a second n/a 0.0 ms",
+    );
+
+    let mut busier = priced_frames(CXL, 0);
+    busier.iter_mut().for_each(|frame| frame.processes[0].pages[0].rates[0] = Rate::from(1e6));
+    std::fs::write(fake.path("/busier.rec"), write(&busier).0).unwrap();
+    assert_has(&fake.ok(&["report", "before.rec", "busier.rec"]), "The two loads differ");
+    fake.refuses(&["report", "before.rec", "absent.rec"], 1, "absent.rec: No such file");
+    fake.refuses(&["report", "before.rec", "after.rec", "-o", "before.rec"], 1, "would overwrite");
+    assert!(!fake.path("/absent.html").exists());
 }

@@ -4,6 +4,7 @@
 
 use crate::assert_has;
 use crate::fake::{Fake, PID};
+use memosctl::abi::VERSION;
 
 #[test]
 fn knobs_that_depend_on_each_other_are_set_in_any_order() {
@@ -80,18 +81,6 @@ fn auto_and_the_default_preset_hand_a_price_back_to_the_machine() {
     assert_eq!(fake.get("move_ns"), "auto");
     fake.refuses(&["set", "k_len=auto"], 1, "not 'auto'");
     fake.refuses(&["set", "slow_read_ns=fast"], 1, "or auto, not 'fast'");
-}
-
-#[test]
-fn a_module_without_prices_from_the_machine_is_given_numbers() {
-    let fake = Fake::loaded();
-    for gauge in ["firmware_prices", "read_price_set", "write_price_set", "move_price_set"] {
-        std::fs::remove_file(fake.path(&format!("state/{gauge}"))).unwrap();
-    }
-    fake.ok(&["preset", "cxl"]);
-    fake.ok(&["preset", "default"]);
-    assert_eq!(["slow_read_ns", "slow_write_ns"].map(|knob| fake.get(knob)), ["204", "250"]);
-    assert!(!fake.ok(&["doctor"]).contains("firmware"));
 }
 
 #[test]
@@ -179,22 +168,22 @@ fn bad_colours_and_ranges_are_named() {
 }
 
 #[test]
-fn the_released_module_can_be_read_and_set_until_the_next_boot() {
-    let fake = Fake::released();
-    assert_has(&fake.ok(&["status"]), "older than this memosctl");
-    let metrics = fake.ok(&["status", "--format", "prometheus"]);
-    assert_has(&metrics, "memos_promoted_pages_total 0");
-    assert!(!metrics.contains("memos_split_pages_total"));
-    fake.ok(&["preset", "paper"]);
-    assert_eq!(fake.get("samples_per_pass"), "100");
-    fake.ok(&["preset", "default"]);
-    assert_eq!(fake.get("samples_per_pass"), "2");
-    assert!(!fake.ok(&["status"]).contains("Accounts"));
-    fake.refuses(&["set", "policy=paper"], 1, "no knob policy");
-    let refusal = fake.run(&["set", "wd_thr=3", "split_huge=0"]);
-    assert_has(
-        &String::from_utf8_lossy(&refusal.stderr),
-        "no knob split_huge: the loaded module is older",
+fn a_module_of_another_version_is_refused_with_both_versions() {
+    assert_eq!(VERSION, env!("CARGO_PKG_VERSION"));
+    let fake = Fake::loaded();
+    fake.put("state/version", "9.0.0");
+    fake.refuses(
+        &["status"],
+        1,
+        &format!("module is version 9.0.0, and this memosctl is {VERSION}"),
     );
+    std::fs::remove_file(fake.path("state/version")).unwrap();
+    let message = format!("module is version 0.2 or earlier, and this memosctl is {VERSION}");
+    for verb in [&["status"][..], &["set", "wd_thr=3"], &["why", PID], &["run", "true"]] {
+        fake.refuses(verb, 1, &message);
+    }
     assert_eq!(fake.get("wd_thr"), "4");
+    let doctor = fake.run(&["doctor"]);
+    assert_eq!(doctor.status.code(), Some(1));
+    assert_has(&String::from_utf8_lossy(&doctor.stdout), &message);
 }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use crate::fake::Fake;
-use crate::{assert_has, assert_inert, AWKWARD_NAME};
+use crate::{assert_has, assert_inert, words, AWKWARD_NAME};
 use memosctl::abi::counters::Counter;
 use memosctl::abi::gauges::Activity;
+use memosctl::status::{plain::Plain, prometheus, Sizes, Status};
 use serde_json::{json, Value};
 use std::collections::BTreeSet;
 
@@ -13,7 +14,7 @@ fn text_gives_sizes_and_the_reason_for_each_skip() {
     fake.put("stats/promoted_pages", "768");
     fake.put("stats/skipped_pinned_pages", "3");
     fake.put("state/numa_balancing", "1");
-    let text = fake.ok(&["status"]);
+    let [text, ..] = formats_with_sizes(&fake);
     assert_has(&text, "3.0 MiB to DRAM");
     assert_has(&text, "1.0 MiB    6.0 MiB  redis-server");
     assert_has(&text, &format!("12 KiB pinned: {}", Counter::SkippedPinned.spec().help));
@@ -21,18 +22,83 @@ fn text_gives_sizes_and_the_reason_for_each_skip() {
     assert!(!text.contains("no_room"));
 }
 
+/// The text, the JSON and the metrics, as if the device had found 1 MiB in DRAM and 6 on the slow tier.
+fn formats_with_sizes(fake: &Fake) -> [String; 3] {
+    let mut status = Status::read(fake.host().module().unwrap()).unwrap();
+    status.targets.as_mut().unwrap().processes[0].sizes =
+        Some(Sizes { active_bytes: 0, fast_bytes: 1 << 20, slow_bytes: 6 << 20 });
+    let text = Plain { status: &status, all: false }.to_string();
+    [text, memosctl::text::json(&status).unwrap(), prometheus::render(&status).unwrap()]
+}
+
 #[test]
-fn accounts_are_shown_in_all_and_for_the_tenants_that_have_them() {
+fn every_format_leads_with_the_net_saving_and_the_cost() {
     let fake = Fake::loaded();
-    fake.put("stats/saved_us", "12500000");
-    fake.put("stats/cost_us", "1500000");
-    fake.put_tenant(1, "/new", 0);
-    fake.put_tenant(2, "/old", 0);
-    fake.put("tenants/2", &fake.get("tenants/2").replace("saved_us 70\ncost_us 30\n", ""));
-    assert_has(&fake.ok(&["status"]), "12.5 s saved, at a cost of 1.5 s");
+    for (file, value) in [
+        ("stats/saved_stall_us", 14_000_000),
+        ("stats/added_stall_us", 1_500_000),
+        ("stats/saved_write_bytes", 5 << 20),
+        ("stats/added_write_bytes", 2 << 20),
+        ("stats/sample_cpu_us", 1_000_000),
+        ("stats/migrate_cpu_us", 500_000),
+        ("state/age_ms", 300_000),
+    ] {
+        fake.put(file, &value.to_string());
+    }
+    fake.put_tenant(1, "/a", 0);
+    let [text, json, metrics] = formats_with_sizes(&fake);
+    let lead = "Saved: an estimated 12.5 s of stalls and 3.0 MiB of writes to the slow tier.\n\
+                Cost:  1.5 s of CPU time in 5 min 00 s, which is 0.50% of a CPU.\n";
+    assert!(text.starts_with(lead), "{text}");
+    assert_has(&words(&text), "Tenant 40 ms -1.0 MiB 25 ms 0.25% 10.0 s cgroup /a Activity");
+    let savings = json!({
+        "stall_seconds": 12.5, "write_bytes": 3 << 20, "cpu_seconds": 1.5, "cpu_share": 0.005,
+        "elapsed_seconds": 300.0,
+    });
+    assert_eq!(serde_json::from_str::<Value>(&json).unwrap()["savings"], savings);
+    let samples: Vec<_> = metrics.lines().filter(|line| !line.starts_with('#')).take(6).collect();
+    let expected = [
+        "memos_saved_stall_seconds_total 14.0",
+        "memos_added_stall_seconds_total 1.5",
+        "memos_saved_write_bytes_total 5242880",
+        "memos_added_write_bytes_total 2097152",
+        "memos_cpu_seconds_total 1.5",
+        "memos_tenant_saved_stall_seconds_total{cgroup=\"/a\"} 0.07",
+    ];
+    assert_eq!(samples, expected);
+}
+
+#[test]
+fn metrics_since_the_last_release_are_in_base_units() {
+    let released = [
+        include_str!("../../../../tests/released/interface.txt"),
+        include_str!("../../../../tests/released/interface-0.2.txt"),
+    ];
+    let fake = Fake::loaded();
+    fake.put_tenant(1, "/a", 0);
     let metrics = fake.ok(&["status", "--format", "prometheus"]);
-    assert_has(&metrics, "memos_tenant_saved_us_total{cgroup=\"/new\"} 70\n# HELP");
-    assert_has(&metrics, "memos_tenant_cost_us_total{cgroup=\"/new\"} 30\n# HELP");
+    let families = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE "));
+    let is_new = |family: &&str| !released.concat().contains(&format!("metric {family}\n"));
+    let new: Vec<_> = families.filter(is_new).collect();
+    assert!(new.contains(&"memos_cpu_seconds_total counter"));
+    for family in new {
+        let units = ["ns", "us", "ms", "s", "kib", "mib", "percent", "permille", "pages"];
+        assert!(!family.split(['_', ' ']).any(|word| units.contains(&word)), "{family}");
+    }
+}
+
+#[test]
+fn field_55_one_screen_has_one_figure_for_the_slow_tiers_traffic() {
+    let fake = Fake::loaded();
+    fake.put("state/processes", "1");
+    fake.put("state/slow_reads_per_s", "100000");
+    fake.put("state/slow_writes_per_s", "32768");
+    fake.put("state/slow_mib_per_s", "51");
+    let text = fake.ok(&["status"]);
+    assert_has(&text, "an estimated 20 ms a second, and writes 2.0 MiB/s");
+    assert!(!text.contains("51"), "{text}");
+    fake.put("state/bandwidth_source", "perf");
+    assert_has(&fake.ok(&["status"]), "by perf, 0 MiB/s in DRAM and 51 on the slow tier");
 }
 
 #[test]
@@ -53,7 +119,10 @@ fn it_dates_its_view_and_says_what_would_lessen_slow_traffic() {
     fake.put("state/slow_reads_per_s", "40");
     fake.put("state/slow_writes_per_s", "900");
     let text = fake.ok(&["status"]);
-    assert_has(&text, "As of 12.5 s ago, pages on the slow tier are read 40 and written 900 times");
+    assert_has(
+        &text,
+        "As of 12.5 s ago, 64-byte lines on the slow tier are read 40 and written 900 times",
+    );
     assert_has(&text, "slow_write_ns");
     fake.put("state/activity", "no_gain");
     assert_has(&fake.ok(&["status", "--json"]), "\"advice\": \"Only more DRAM");
@@ -73,7 +142,7 @@ fn memory_out_of_reach_has_a_size_and_a_reason() {
         ("Inactive", 70),
         ("Active(anon)", 9),
     ];
-    let mib = mib.into_iter().chain([("AnonPages", 90), ("Mapped", 11), ("FilePages", 80)]);
+    let mib = mib.into_iter().chain([("Mapped", 11), ("FilePages", 80)]);
     let meminfo: String =
         mib.map(|(key, mib)| format!("Node 0 {key}: {} kB\n", mib << 10)).collect();
     fake.put(&format!("{node}/meminfo"), &meminfo);
@@ -92,7 +161,6 @@ fn memory_out_of_reach_has_a_size_and_a_reason() {
         kinds.iter().map(|kind| (kind["kind"].as_str().unwrap(), mib(kind))).collect();
     let expected = [
         ("held_pool", [0, 2]),
-        ("other_processes", [100, 0]),
         ("page_cache", [69, 0]),
         ("kernel", [54, 3072]),
         ("hugetlb_1g", [2048, 0]),
@@ -110,7 +178,7 @@ fn memory_out_of_reach_has_a_size_and_a_reason() {
 fn json_has_a_version_and_steady_types() {
     let fake = Fake::loaded();
     fake.put("stats/demoted_pages", "7");
-    let status: Value = serde_json::from_str(&fake.ok(&["status", "--json"])).unwrap();
+    let status: Value = serde_json::from_str(&formats_with_sizes(&fake)[1]).unwrap();
     assert_eq!(status["version"], 1);
     assert_eq!(status["stats"]["demoted_pages"], 7);
     assert_eq!(status["knobs"]["engine"], "auto");
@@ -139,10 +207,9 @@ fn prometheus_declares_each_family_once() {
 #[test]
 fn names_stay_text() {
     let fake = Fake::loaded();
-    fake.put("/proc/4242/comm", AWKWARD_NAME);
+    fake.put_process(4242, AWKWARD_NAME);
     fake.put_tenant(1, "/a\"b\x1b[0m", 0);
-    let [text, json, prometheus] =
-        ["text", "json", "prometheus"].map(|format| fake.ok(&["status", "--format", format]));
+    let [text, json, prometheus] = formats_with_sizes(&fake);
     [&text, &json, &prometheus].into_iter().for_each(|output| assert_inert(output));
     assert_has(&text, r#"<b>&"'\\n\u{1b}[2J\u{9b}\u{202e}é"#);
     let json: Value = serde_json::from_str(&json).unwrap();
@@ -164,7 +231,7 @@ fn a_process_that_has_exited_is_left_out() {
 #[test]
 fn a_full_list_of_pids_gets_a_warning() {
     let fake = Fake::loaded();
-    assert!(!fake.ok(&["status"]).contains("Warning"));
+    assert!(!fake.ok(&["status"]).contains("more target processes"));
     fake.put("targets/pids", &["1234567"; 511].join("\n"));
     assert_has(&fake.ok(&["status"]), "more target processes than sysfs can list");
 }
@@ -176,4 +243,11 @@ fn without_the_module_verbs_point_to_doctor() {
     {
         Fake::bare().refuses(verb, 1, "memosctl doctor");
     }
+}
+
+#[test]
+fn without_the_device_it_says_that_sizes_are_unknown() {
+    let text = Fake::loaded().ok(&["status"]);
+    assert_has(&text, "Warning: Without /dev/memos");
+    assert_has(&words(&text), "4242 - - - redis-server");
 }

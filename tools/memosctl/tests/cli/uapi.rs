@@ -37,7 +37,7 @@ fn the_rust_structs_match_the_c_header() {
     facts.extend(layout!("memos_watch", Watch: pid flags));
     facts.extend(constants!(TARGET_PID WATCH_PROCESS WATCH_NO_MIGRATE IOC_READ_TARGETS IOC_WATCH IOC_EXPLAIN));
     facts.extend(
-        constants!(ANY MIGRATE_WHOLE DOMAIN_UNSEEN DOMAIN_COLD DOMAIN_RD DOMAIN_WD PAGE_HOT
+        constants!(ANY MIGRATE_WHOLE DOMAIN_UNSEEN DOMAIN_COLD DOMAIN_RD DOMAIN_WD PAGE_HOT PAGE_SHARED
         IOC_ALLOC_RESOURCE_SET IOC_MIGRATE IOC_READ_PAGES),
     );
     let numbered = |prefix: &str, words: &[&str]| -> Vec<_> {
