@@ -67,6 +67,13 @@ static long both_tenants(const char *name)
 	return tenant_line("/gaining", name) + tenant_line("/placed", name);
 }
 
+/* At the prices, as the policy reckons. */
+static long saved_us(const char *cgroup)
+{
+	return tenant_line(cgroup, "saved_stall_us") +
+	       tenant_line(cgroup, "saved_write_bytes") / 64 * knob("slow_write_ns") / 1000;
+}
+
 CASE(each_tenant_is_told_what_its_moves_have_saved_and_cost)
 {
 	struct workload *gaining = spawn_scattered_writer(NVM_NODE);
@@ -82,10 +89,9 @@ CASE(each_tenant_is_told_what_its_moves_have_saved_and_cost)
 
 	set_knob("migrate_enabled", 1);
 	wait_for_writes_on(gaining, DRAM_NODE);
-	WAIT_FOR_OP(tenant_line("/gaining", "saved_stall_us"), >, tenant_line("/gaining", "cpu_us"));
+	WAIT_FOR_OP(saved_us("/gaining"), >, tenant_line("/gaining", "cpu_us"));
 	/* Its pages are as hot, but memos did not put them in DRAM. */
-	CHECK_OP(tenant_line("/placed", "saved_stall_us"), <=,
-		 tenant_line("/gaining", "saved_stall_us") / 20);
+	CHECK_OP(saved_us("/placed"), <=, saved_us("/gaining") / 20);
 
 	/* Pages that a ceiling demotes are copied, and go on to stall and to write. */
 	memos_write("targets/limit_cgroup", "ceiling=0 /placed");

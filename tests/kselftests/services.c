@@ -146,7 +146,8 @@ CASE(field_52_a_refused_config_leaves_a_tenant_its_number_and_counters)
 	shell("memosctl target add --cgroup /old --floor 300M");
 	wait_for_writes_on(work, DRAM_NODE);
 	file = file_of_tenant("/old");
-	write_text("/tmp/memos.toml", "targets.cgroups = ['/absent']\nlimits.'/new'.floor = '300M'");
+	shell("cat >/tmp/memos.toml <<END\n"
+	      "targets.cgroups = ['/absent']\nlimits.'/new'.floor = '300M'\nEND");
 	CHECK_OP(try_shell("memosctl apply /tmp/memos.toml", &output), ==, 1);
 	CHECK_TEXT(output, "there is no cgroup /absent; nothing was changed");
 	CHECK_TEXT(file_of_tenant("/old"), file);

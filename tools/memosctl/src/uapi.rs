@@ -7,7 +7,7 @@ use crate::tuning::GUESSED_PAGES;
 use rustix::ioctl::{opcode, Opcode};
 
 pub const PAGE_BYTES: u64 = 4096;
-pub const LINE_BYTES: u64 = 64;
+pub const LINE_BYTES: u64 = crate::abi::prices::LINE_BYTES as u64;
 pub const ANY: i32 = -1;
 pub const MIGRATE_WHOLE: u32 = 1;
 pub const DOMAIN_UNSEEN: u8 = 0;

@@ -104,6 +104,8 @@ fn tiers(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
 }
 
 fn memory(f: &mut Formatter<'_>, tenants: &[&TenantStatus]) -> fmt::Result {
+    let has_row = |it: &&&TenantStatus| it.cgroup.is_some() || it.fast_bytes + it.slow_bytes > 0;
+    let tenants: Vec<_> = tenants.iter().filter(has_row).collect();
     if tenants.is_empty() {
         return Ok(());
     }
