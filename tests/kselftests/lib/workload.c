@@ -62,7 +62,16 @@ struct workload *workload_over(void *base, long pages, int node)
 
 struct workload *workload_new(long pages, int node)
 {
-	return workload_over(map_anonymous(pages), pages, node);
+	void *base = map_anonymous(pages);
+	struct workload *work;
+
+	if (node < 0)
+		return workload_over(base, pages, node);
+	/* A thread's policy would put the kernel's slabs on the node too, where they look like a leak. */
+	set_range_policy(base, pages, MPOL_BIND, NODE(node));
+	work = workload_over(base, pages, -1);
+	set_range_policy(base, pages, MPOL_DEFAULT, 0);
+	return work;
 }
 
 static long count_role(const struct workload *work, enum role role)
