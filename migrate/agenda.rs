@@ -16,9 +16,13 @@ pub(super) struct Agenda {
     passes: u64,
     /// When the next deep pass is due: once the CPU budget has paid for the last, or sooner if it is needed.
     deep_due_ms: u64,
+    /// Whether one was asked for. The pass under way cannot answer that.
+    deep_asked: bool,
     /// When quiet tables were last read, and what that pass cost.
     refreshed_ms: u64,
     refresh_cost: Option<Nanos>,
+    /// Whether the pass under way reads them.
+    reads_all: bool,
     /// What has befallen their pages since.
     hidden: Nanos,
     /// The fast nodes that the last plan found short of frames, and those on which it left bids.
@@ -30,11 +34,22 @@ impl Agenda {
     /// Has the next pass read everything, because the settings or the targets have changed.
     pub(super) fn restart(&mut self, now_ms: u64) {
         (self.refreshed_ms, self.refresh_cost, self.hidden) = (now_ms, None, Nanos(0));
+        self.reads_all = false;
+    }
+
+    /// Has quiet tables read again as soon as the CPU budget allows.
+    pub(super) fn doubt(&mut self) {
+        self.hidden += self.refresh_cost.unwrap_or_default() * 2;
+    }
+
+    /// Whether the pass under way reads quiet tables too.
+    pub(super) fn reads_all(&self) -> bool {
+        self.reads_all
     }
 
     /// Has the next pass rank all of DRAM.
     pub(super) fn deepen(&mut self) {
-        self.deep_due_ms = 0;
+        self.deep_asked = true;
     }
 
     /// The next pass. Pages of quiet tables have lost `hidden` since the last.
@@ -55,6 +70,7 @@ impl Agenda {
         if self.refresh_cost.is_some_and(due) {
             self.restart(now_ms);
         }
+        self.reads_all = self.refresh_cost.is_none();
         self.passes += 1;
         let tiering = settings.is_tiering() && tiers.are_both_present();
         let thrifty =
@@ -63,9 +79,10 @@ impl Agenda {
             number: self.passes,
             samples: settings.get(Knob::SamplesPerPass),
             percent: settings.get(Knob::SamplePercent),
-            deep: !thrifty
+            deep: core::mem::take(&mut self.deep_asked)
+                || !thrifty
                 || settings.on(Knob::IdleDemoteMs)
-                || self.refresh_cost.is_none()
+                || self.reads_all
                 || now_ms >= self.deep_due_ms,
             absent: TenantSet::default(),
             refreshed_ms: self.refreshed_ms,
@@ -86,7 +103,9 @@ impl Agenda {
         (cost, paid_ms): (Nanos, u64),
         needed: bool,
     ) {
-        self.refresh_cost.get_or_insert(cost);
+        if self.reads_all {
+            self.refresh_cost = Some(cost);
+        }
         let quote = |node| plan.quotes[Arena::ordinary(node).index()];
         let overflowed = survey.tenants.iter().any(|tenant| tenant.births > 0);
         self.short = pass.tiers.fast.filter(|node| overflowed || quote(node).short);

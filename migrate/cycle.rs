@@ -5,7 +5,7 @@
 use super::agenda::Agenda;
 use super::balance::Balancer;
 use super::destination::Reserves;
-use super::limits;
+use super::limits::Evidence;
 use super::machine::Machine;
 use super::pace::{affordable_ms, Alarm, Outlook, Pace};
 use super::policy::{Facts, Move, Policy, Spending};
@@ -16,7 +16,7 @@ use super::round::{Done, Orders};
 use super::turns::Turns;
 use crate::abi::counters::Counter;
 use crate::abi::knobs::{Knob, Settings};
-use crate::abi::tenant::{Cause, Tenant};
+use crate::abi::tenant::Tenant;
 use crate::cost::{Nanos, Rate};
 use crate::heap::{filled, Array, NoMemory};
 use crate::sysmon::class::Shape;
@@ -158,13 +158,7 @@ impl<P: Policy> Cycle<P> {
             done = self.round(machine, &processes, report, budget)?;
         }
         self.looked_us = Some(machine.now_us());
-        let limits = (&*self.tenants, &machine.marks().rations);
-        let exceeded_anew = limits::review(report, limits, done.slow_tier_full);
         self.look_ahead(machine, report, &done);
-        if exceeded_anew {
-            // Quiet tables may hold pages that a memory policy has kept in DRAM so far.
-            self.agenda.restart(now_ms);
-        }
         Ok(())
     }
 
@@ -205,22 +199,26 @@ impl<P: Policy> Cycle<P> {
     #[inline(never)]
     fn probe<M: Machine>(&mut self, machine: &M, births: &mut [u64]) -> Result<(), M::Error> {
         let (marks, prices) = (machine.marks(), Prices::new(&self.settings));
-        let pass = &Pass { absent: self.turns.heavy(), ..self.pass };
         let mut found = filled(Usage::default(), self.alarms.len())?;
         found.iter_mut().zip(marks.take_revivals()).for_each(|(found, usage)| *found = usage);
+        let now_ms = machine.now_us() / 1000;
         let (probed, cost) = timed(machine, Counter::SampleCpuUs, || {
-            machine
-                .processes()
-                .map(|all| Scene { pass, processes: &all, marks }.probe(machine, &mut found))
+            machine.processes().map(|all| {
+                let absent = self.turns.begin_probe(&self.settings, &all, now_ms);
+                let (pass, began_us) = (&Pass { absent, ..self.pass }, machine.cpu_us());
+                Scene { pass, processes: &all, marks }.probe(machine, &mut found);
+                (absent, Nanos::from_us(machine.cpu_us() - began_us))
+            })
         });
-        probed?;
+        let (absent, walks) = probed?;
         let born = births.iter_mut().zip(marks.births().chain([0]));
+        let news = self.alarms.iter_mut().zip(found.iter()).zip(born).zip((0..).map(TenantId));
         let mut rang = false;
-        for ((alarm, usage), (seen, births)) in self.alarms.iter_mut().zip(found.iter()).zip(born) {
+        for (((alarm, usage), (seen, births)), _) in news.filter(|(_, id)| !absent.contains(*id)) {
             let born = births - replace(seen, births);
             rang |= alarm.rings(usage.cost(prices.lines) + prices.demotion(Shape::Fine) * born);
         }
-        self.pace.probed(rang, cost);
+        self.pace.probed(rang, cost - walks + self.turns.probed(absent, walks, now_ms));
         machine.count(Counter::PhaseWakeups, rang.into());
         self.probes_cost += cost;
         Ok(())
@@ -238,7 +236,6 @@ impl<P: Policy> Cycle<P> {
         let sizes = (machine.tiers(), machine.cache_pages(&self.settings));
         let hidden = marks.take_hidden().cost(prices.lines);
         self.pass = self.agenda.begin(&self.settings, sizes, machine.now_us() / 1000, hidden);
-        self.pass.absent = self.turns.absent();
         machine.tenants(&mut self.tenants);
         marks.rations.limit(&self.tenants);
         self.scanner.begin(&Predictor::new(&self.settings));
@@ -273,6 +270,10 @@ impl<P: Policy> Cycle<P> {
         report: &mut Report,
     ) -> Result<Array<M::Process>, M::Error> {
         let processes = machine.processes()?;
+        if number == 1 {
+            self.pass.absent =
+                self.turns.begin(&self.settings, &processes, machine.now_us() / 1000);
+        }
         let scene = Scene { pass: &self.pass, processes: &processes, marks: machine.marks() };
         if number < self.pass.samples {
             self.scanner.sample(machine, &scene)?;
@@ -373,21 +374,31 @@ impl<P: Policy> Cycle<P> {
         }
     }
 
-    /// Sets the depth of the next pass, and the rest before it.
+    /// Reviews the limits, and sets the depth of the next pass and the rest before it.
     #[inline(never)]
-    fn look_ahead(&mut self, machine: &impl Machine, report: &Report, done: &Done) {
-        self.turns.passed(&self.settings, report);
-        let (Report { pass, survey, plan, limits, .. }, cost) =
-            (report, self.turns.light_cost(report));
-        let shedding = pass.tiering && limits.iter().any(|it| it.ceiling.cause == Cause::Moving);
+    fn look_ahead(&mut self, machine: &impl Machine, report: &mut Report, done: &Done) {
+        let evidence = Evidence {
+            tenants: &self.tenants,
+            rations: &machine.marks().rations,
+            slow_tier_full: done.slow_tier_full,
+            read_all: self.agenda.reads_all(),
+        };
+        let (needs, report) = (evidence.review(report), &*report);
+        self.turns.passed(report, &self.tenants, machine.now_us() / 1000);
+        let (Report { pass, survey, plan, .. }, cost) = (report, self.turns.light_cost(report));
         let (settings, census) = (&self.settings, &survey.census);
         let colouring = machine.geometry().is_some() && settings.on(Knob::CachePlacement);
         let undecided = colouring && census.undecided >= 2 * pass.cache_pages;
         let streams_wait =
             colouring && done.put_off_colours && census.reuse[Reuse::Thrashing as usize] > 0;
         let paid_ms = machine.now_us() / 1000 + affordable_ms(settings, cost);
-        let needed = shedding || undecided || streams_wait || done.over_budget > 0;
+        let needed = needs.shed || undecided || streams_wait || done.over_budget > 0;
         self.agenda.end((pass, survey, plan), (cost, paid_ms), needed);
+        if needs.read_all {
+            self.agenda.restart(machine.now_us() / 1000);
+        } else if needs.recheck {
+            self.agenda.doubt();
+        }
 
         let alarms = self.alarms.iter_mut().zip(plan.alertness_percent.iter());
         for ((alarm, alertness), id) in alarms.zip((0..).map(TenantId)) {
@@ -403,7 +414,7 @@ impl<P: Policy> Cycle<P> {
             undecided,
             busy: (report.had_round && plan.left.over_budget > 0)
                 || settings.on(Knob::FastBoundMibPerS)
-                || shedding
+                || needs.shed
                 || streams_wait,
         };
         self.pace.passed(settings, outlook);

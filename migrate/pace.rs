@@ -38,7 +38,9 @@ pub struct Pace {
 pub struct Alarm {
     /// What probes usually find.
     usual: Option<Nanos>,
-    /// The least rise that is worth a pass.
+    /// What the latest probes have found beyond twice that, and how much of it is worth a pass. So a
+    /// dearer pass comes later, but a rise that lasts is never taken for usual.
+    rise: Nanos,
     margin: Nanos,
 }
 
@@ -46,8 +48,13 @@ impl Alarm {
     /// Takes the price of the traffic that a probe has `found`, and says whether it has risen.
     pub fn rings(&mut self, found: Nanos) -> bool {
         let usual = self.usual.unwrap_or(found);
-        let risen = found > usual * 2 + self.margin;
-        self.usual = Some(if risen { found } else { usual - usual / 4 + found / 4 });
+        let rise = if found > usual * 2 { self.rise + found - usual * 2 } else { Nanos(0) };
+        let risen = rise > self.margin;
+        (self.usual, self.rise) = match rise {
+            _ if risen => (Some(found), Nanos(0)),
+            Nanos(0) => (Some(usual - usual / 4 + found / 4), rise),
+            _ => (Some(usual), rise),
+        };
         risen
     }
 

@@ -150,9 +150,24 @@ pub trait Process: Sync {
     fn tenant(&self) -> TenantId;
     /// The mappings and the stretches of addresses that its walks have gone through.
     fn steps(&self) -> u64;
+    /// What a walk would meet, as far as that is known without one.
+    fn extent(&self) -> Extent {
+        Extent::default()
+    }
     /// Where the cpusets and memory policies of its threads let its pages be. At a ceiling, the
     /// policies cannot forbid the slow tier.
     fn allowed_nodes(&self) -> NodeSet;
+}
+
+/// The size of an address space.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extent {
+    /// The pages that it maps.
+    pub pages: u64,
+    /// Its page tables.
+    pub tables: u64,
+    /// Its mappings, and the GiB of addresses in them.
+    pub steps: u64,
 }
 
 /// A folio of the page cache, found by its frame.

@@ -73,11 +73,16 @@ impl Rations {
         }
     }
 
+    /// The frames that `id` has with the tenants nested in it, if it is under a ceiling.
+    pub fn held(&self, id: TenantId) -> u64 {
+        self.lineage(id).next().map_or(0, |own| own.held.load(Relaxed).max(0) as u64)
+    }
+
     /// The frames by which `id` exceeds its own ceiling, unless that is within the count's error.
     pub fn excess(&self, id: TenantId) -> u64 {
         let Some(own) = self.lineage(id).next() else { return 0 };
         let ceiling = own.ceiling.load(Relaxed);
-        let excess = (own.held.load(Relaxed).max(0) as u64).saturating_sub(ceiling);
+        let excess = self.held(id).saturating_sub(ceiling);
         Some(excess).filter(|excess| *excess > ceiling / 100 + LONGEST_STRIDE).unwrap_or(0)
     }
 

@@ -68,6 +68,8 @@ impl Memos {
     pub(super) fn read(&self, item: Item) -> u64 {
         let posted = self.bulletin.values[item.index()].load(Relaxed);
         match item {
+            // It changes without our knowing.
+            Item::Fact(Fact::NumaBalancing) => system::numa_balancing().into(),
             Item::Fact(Fact::Activity) if system::is_admin_quietly() => {
                 self.targets.publish();
                 self.work_out(&self.view.lock(), item)

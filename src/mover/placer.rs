@@ -10,15 +10,33 @@ use crate::buddy_color::take::Take;
 use crate::heap::{filled, Array};
 use crate::migrate::destination::{Chooser, Reserves};
 use crate::state::Memos;
-use crate::sys::buddy;
+use crate::sys::charge::Charge;
 use crate::sys::folio::Frame;
 use crate::sys::node::{self, Gfp};
 use crate::sys::system::GFP_OPTIONAL;
+use crate::sys::{buddy, cache};
 use crate::sysmon::census::Census;
+use crate::sysmon::memory::Kind;
 use crate::sysmon::reuse::Reuse;
 use crate::tuning::BATCH_PAGES;
 use crate::units::{Channel, Node, NodeSet, Pfn};
 use kernel::prelude::*;
+
+/// The frames by which a node's page cache is judged.
+const CACHE_SAMPLES: usize = 256;
+
+/// The part of so many `pages` of `node`'s cache that neither `memory.min` nor `memory.low` protects.
+/// To count on the rest would leave the node below its watermarks, and kswapd would then take it.
+#[inline(never)]
+fn unprotected_part(node: Node, pages: u64) -> u64 {
+    let is_file = |pfn: &Pfn| cache::folio_at(*pfn).is_some_and(|it| it.folio().kind == Kind::File);
+    let (mut all, mut unprotected) = (0, 0);
+    for charge in node::some_frames(node, CACHE_SAMPLES).filter(is_file).filter_map(Charge::at) {
+        all += 1;
+        unprotected += u64::from(charge.unprotected > 0);
+    }
+    (pages * unprotected).checked_div(all).unwrap_or(pages)
+}
 
 /// The colour that a page should get.
 #[derive(Clone, Copy)]
@@ -127,6 +145,9 @@ impl<'a> Placer<'a> {
             capacity = node::capacity(node);
         }
         capacity.cache *= u64::from(self.settings.on(Knob::CacheMakesWay));
+        if short && !promised && capacity.cache > 0 {
+            capacity.cache = unprotected_part(node, capacity.cache);
+        }
         *spare = match channel {
             // Others may have taken the room since the plan was made.
             Channel::Fast if promised => node::free_above_low(node),

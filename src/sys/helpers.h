@@ -80,6 +80,10 @@ FORWARD(int, mmap_lock_killable, mmap_read_lock_killable(mm), struct mm_struct *
 FORWARD(void, mmap_unlock, mmap_read_unlock(mm), struct mm_struct *mm)
 FORWARD(int, mmap_contended, mmap_lock_is_contended(mm), struct mm_struct *mm)
 FORWARD(int, mm_users, atomic_read(&mm->mm_users), struct mm_struct *mm)
+FORWARD(unsigned long, mm_resident, get_mm_rss(mm), struct mm_struct *mm)
+FORWARD(unsigned long, mm_tables, mm_pgtables_bytes(mm) / PAGE_SIZE, struct mm_struct *mm)
+FORWARD(unsigned long, mm_steps, READ_ONCE(mm->map_count) + READ_ONCE(mm->total_vm) / (PUD_SIZE / PAGE_SIZE),
+	struct mm_struct *mm)
 FORWARD(unsigned long, mm_root, PHYS_PFN(__pa(mm->pgd)), struct mm_struct *mm)
 FORWARD(bool, mm_is_elsewhere, cpumask_any_but(mm_cpumask(mm), raw_smp_processor_id()) < nr_cpu_ids,
 	struct mm_struct *mm)

@@ -98,6 +98,15 @@ pub(crate) fn blocks(node: Node) -> impl Iterator<Item = Pfn> {
     firsts.map(Pfn).filter(move |first| of_frame(*first) == Some(node))
 }
 
+/// About `count` of `node`'s frames, evenly spread. They are aligned, so most start a folio.
+pub(crate) fn some_frames(node: Node, count: usize) -> impl Iterator<Item = Pfn> {
+    let spans = move || zones(node).map(Zone::frames);
+    let all: usize = spans().map(|span| span.end.0 - span.start.0).sum();
+    let shift = all.checked_div(count).and_then(usize::checked_ilog2).unwrap_or(0);
+    let places = spans().flat_map(move |span| span.start.0 >> shift..span.end.0 >> shift);
+    places.map(move |place| Pfn(place << shift)).filter(move |pfn| of_frame(*pfn) == Some(node))
+}
+
 /// A node's memory, in pages.
 pub(crate) struct Capacity {
     /// All that the page allocator manages.

@@ -5,6 +5,7 @@
 use super::c;
 use super::patience::{Patience, Waits};
 use super::task::{policy_nodes, Confinement, Task};
+use crate::sysmon::memory::Extent;
 use crate::units::{NodeSet, Pfn, PAGE_SIZE, REGION_SIZE};
 use core::cell::Cell;
 use core::ops::Range;
@@ -62,6 +63,14 @@ impl Space {
 
     pub(crate) fn steps(&self) -> u64 {
         self.steps.load(Relaxed)
+    }
+
+    pub(crate) fn extent(&self) -> Extent {
+        // SAFETY: The structure is alive by the invariant, and these only read its counters.
+        let [pages, tables, steps] = unsafe {
+            [c::c_mm_resident, c::c_mm_tables, c::c_mm_steps].map(|read| read(self.raw()))
+        };
+        Extent { pages: pages as u64, tables: tables as u64, steps: steps as u64 }
     }
 
     /// The frame of its top page table.

@@ -11,11 +11,31 @@ use crate::sysmon::memory::Region as _;
 use crate::units::{REGION_SIZE, TABLE_PAGES};
 use core::cell::Cell;
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kernel::prelude::*;
 
 /// The bytes that one table of PMDs maps.
 const DIRECTORY_SIZE: usize = TABLE_PAGES * REGION_SIZE;
+
+/// How many of `most` entries from `pmd` on are empty, counted in eights. A sparse mapping has little else.
+///
+/// # Safety
+///
+/// The entries must be within a table that stays during the call.
+#[inline(always)]
+unsafe fn count_empty(pmd: *mut c::pmd_t, most: usize) -> usize {
+    const GROUP: usize = 8;
+    // SAFETY: By the caller's promise. An entry is one aligned word, which others may change.
+    let read = |at: usize| unsafe { AtomicU64::from_ptr(pmd.add(at).cast()) }.load(Relaxed);
+    let mut empty = 0;
+    while empty + GROUP <= most
+        && read(empty) == 0
+        && (1..GROUP).fold(0, |all, at| all | read(empty + at)) == 0
+    {
+        empty += GROUP;
+    }
+    empty
+}
 
 impl Space {
     /// Offers `visit` each region that overlaps `range` and has a page table or a huge page, by rising
@@ -144,12 +164,17 @@ impl Walk<'_> {
         let mut next = range.start;
         while next < range.end {
             let address = next & !(REGION_SIZE - 1);
-            next = address + REGION_SIZE;
+            // SAFETY: The range lies within the table that `pmds` is in.
+            let pmd = unsafe { pmds.add((address - first) / REGION_SIZE) };
+            // SAFETY: So do these entries, since the range covers them.
+            let empty = unsafe { count_empty(pmd, (range.end - address) / REGION_SIZE) };
+            next = address + empty.max(1) * REGION_SIZE;
+            if empty > 0 {
+                continue;
+            }
             let locked = Cell::new(false);
-            // SAFETY: The range lies within the table that `pmds` is in, and this entry covers a part of the area.
-            let region = unsafe {
-                Region::new(self, pmds.add((address - first) / REGION_SIZE), address, &locked)
-            };
+            // SAFETY: This entry covers a part of the area.
+            let region = unsafe { Region::new(self, pmd, address, &locked) };
             next = next.max(region.map_or(0, &mut *visit));
             if locked.get() {
                 if self.contended() {

@@ -103,6 +103,10 @@ impl memory::Process for Process {
         self.space.steps()
     }
 
+    fn extent(&self) -> memory::Extent {
+        self.space.extent()
+    }
+
     fn allowed_nodes(&self) -> NodeSet {
         self.confinement().under(None)
     }
