@@ -7,7 +7,7 @@ set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-SOURCES=(Kbuild scripts/Kbuild.bindgen src sysmon migrate buddy_color qemu/softdma)
+SOURCES=(Kbuild scripts/Kbuild.bindgen src sysmon migrate buddy_color qemu/softdma tests/kselftests/mirror)
 
 # Linux 6.12 writes a module's objects beside its sources, so it is given a
 # mirror of links to them.
@@ -53,6 +53,7 @@ build_for_guest() {
 	link_kernel "$kdir" "$out"
 	build_module '' memos.ko "$out"
 	[[ ! -e $ROOT/qemu/softdma/Kbuild ]] || build_module qemu/softdma softdma.ko "$out"
+	[[ ! -e $ROOT/tests/kselftests/mirror/Kbuild ]] || build_module tests/kselftests/mirror mirror.ko "$out"
 }
 
 build_for_user() {

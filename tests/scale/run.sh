@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Usage: tests/scale/run.sh [small|idle|large|pages|processes|ceiling|latency|interrupts]...
+# Usage: tests/scale/run.sh [small|idle|large|pages|processes|ceiling|neighbour|latency|interrupts]...
 # Measure how the cost of memos grows, with the module that `make module` left. See docs/scale.md.
 set -euo pipefail
 here=$(dirname "$(realpath "$0")")
@@ -28,16 +28,22 @@ measure() {
 	pages) guest "${counted[@]}" -- "$out/scale" private_page shared_page ;;
 	processes) guest "${counted[@]}" --fast 1G -- "$out/scale" idle_processes busy_processes ;;
 	ceiling) guest "${counted[@]}" --fast 1G -- "$out/scale" ceiling ;;
+	neighbour)
+		for seed in ${SEEDS:-1 2 3}; do
+			guest "${counted[@]}" --fast 256M --slow 512M --disk 64M --env "SEED=$seed" -- \
+				"$out/scale" alone friendly hostile || die "seed $seed failed; see $out/$1.log"
+		done
+		;;
 	latency) guest "${counted[@]}" --fast 512M --slow 768M -- "$out/scale" latency ;;
 	interrupts) guest --cpus 3 --fast 256M --slow 256M -- "$out/scale" interrupts ;;
-	*) die "unknown measurement '$1': use small, idle, large, pages, processes, ceiling, latency or interrupts" ;;
+	*) die "unknown measurement '$1': use small, idle, large, pages, processes, ceiling, neighbour, latency or interrupts" ;;
 	esac >"$out/$1.log" || die "$1 failed; see $out/$1.log"
 }
 
 forget_outer_make
 make -s -C "$here" -f "$ROOT/tests/kselftests/program.mk" KDIR="$("$ROOT/scripts/kernel.sh" normal)" \
 	PROGRAM="$out/scale" >&2
-(($#)) || set -- pages small idle large processes ceiling latency interrupts
+(($#)) || set -- pages small idle large processes ceiling neighbour latency interrupts
 for name; do measure "$name"; done
 cd "$out"
 awk -f "$here/table.awk" "${@/%/.log}"

@@ -6,6 +6,8 @@ $2 == "figure" {
 	sub(/\.log$/, "", guest)
 	value[guest, $3] = $4
 	ran[guest]
+	if (guest == "neighbour" && $3 ~ /^hostile_cpu_/)
+		seeds[++seed_count] = substr($3, length("hostile_cpu_") + 1)
 }
 
 function memory(guest, title) {
@@ -23,6 +25,12 @@ function processes(kind,    count) {
 function interrupts(stage, title) {
 	printf "| %s | %.1f | %.2f | %d |\n", title, value["interrupts", stage "_target"],
 		value["interrupts", stage "_bystander"], value["interrupts", stage "_drains"]
+}
+
+function neighbour(seed, company) {
+	printf "| %d | %s | %.2f s | %.2f s | %d | %.0f ms |\n", seed, company, value["neighbour", company "_wait_" seed],
+		value["neighbour", company "_above_" seed], value["neighbour", company "_lost_" seed],
+		value["neighbour", company "_cpu_" seed]
 }
 
 END {
@@ -50,6 +58,16 @@ END {
 	}
 	if ("ceiling" in ran)
 		printf "After a burst of 64 MiB, a ceiling holds again within %.1f s.\n\n", value["ceiling", "longest"]
+	if ("neighbour" in ran) {
+		print "| Seed | Neighbour | The quiet tenant waits | Above the ceiling | Protected pages lost | kmemosd |"
+		print "| ---: | --- | ---: | ---: | ---: | ---: |"
+		for (at = 1; at <= seed_count; at++) {
+			neighbour(seeds[at], "alone")
+			neighbour(seeds[at], "friendly")
+			neighbour(seeds[at], "hostile")
+		}
+		print ""
+	}
 	if ("latency" in ran)
 		printf "A service on the CPU of memos waits at most %.2f ms for an access, and %.2f ms to wake.\n\n",
 			value["latency", "access"], value["latency", "wakeup"]
