@@ -39,6 +39,8 @@ static const struct actor {
 	ACTOR(write_by_calls, 10),
 	ACTOR(write_in_guest, 10),
 	ACTOR(fork_storm, 1500),
+	ACTOR(be_hostile, 2000),
+	ACTOR(stand_by, 1000),
 	ACTOR(compact, 10000),
 	ACTOR(exhaust_memory, 60000),
 	ACTOR(unplug_cpu, 15000),
@@ -68,6 +70,9 @@ static const char * const event_names[EVENTS] = {
 	[HUGETLB_MOVES] = "pages of the hugetlb writer moved eagerly",
 	[SMALL_FOLIO_PAGES] = "pages that began in anonymous folios of 64 KiB",
 	[LARGE_FILE_PAGES] = "pages that began in large folios of a file",
+	[MISCHIEF] = "deeds of the hostile neighbour",
+	[CEILINGS] = "ceilings set on it",
+	[PROTECTED_PAGES] = "pages of a protected bystander found still cached",
 	[RELOADS] = "reloads",
 	[EAGER_PAGES] = "pages moved eagerly",
 	[CPU_PAGES] = "pages moved by CPU",
@@ -174,7 +179,7 @@ static void set_the_stage(void)
 	pthread_mutexattr_init(&shared);
 	pthread_mutexattr_setpshared(&shared, PTHREAD_PROCESS_SHARED);
 	pthread_mutex_init(&stage->unload_lock, &shared);
-	/* The hog is the OOM killer's only choice. */
+	/* The hog and the hostile neighbour are the OOM killer's only choices. */
 	shell("for adjustment in /proc/[0-9]*/oom_score_adj; do echo -1000 >$adjustment; done; true");
 	write_text("/proc/sys/vm/oom_dump_tasks", "0");
 	/* Linux turns them off on so small a machine. */
@@ -193,6 +198,9 @@ static void set_the_stage(void)
 	cgroup_create(SOAK_CGROUP);
 	for (long tenant = 0; tenant < TENANT_CGROUPS; tenant++)
 		cgroup_create(format(TENANT_CGROUP, tenant));
+	cgroup_create(NOISY_CGROUP);
+	cgroup_create(GUARDED_CGROUP);
+	cgroup_write(GUARDED_CGROUP, "memory.min", "max");
 	cgroup_enter(SOAK_CGROUP, getpid());
 	CHECK_OP(module_try_load("softdma", ""), ==, 0);
 }

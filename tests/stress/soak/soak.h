@@ -13,6 +13,8 @@
 #define SOAK_CGROUP	"/soak"
 #define TENANT_CGROUP	SOAK_CGROUP "/tenant%ld"
 #define TENANT_CGROUPS	4
+#define NOISY_CGROUP	"/noisy"
+#define GUARDED_CGROUP	"/guarded"
 #define XFS_DIR		"/tmp/xfs"
 #define HUGE_WRITER_PAGES (16 * MIB_PAGES)
 
@@ -26,7 +28,7 @@ enum event {
 	CHECKED_PAGES, FORKS, FULL_TIERS, CPU_OFFLINES, MEMORY_OFFLINES, KNOB_CHANGES, RELOADS,
 	EAGER_PAGES, CPU_PAGES, DMA_PAGES, DMA_DISCARDS, DMA_ERRORS, DMA_TIMEOUTS, SAMPLES,
 	CHECKED_FILE_PAGES, CHECKED_GUEST_PAGES, TENANTS, CGROUPS, HUGETLB_MOVES,
-	SMALL_FOLIO_PAGES, LARGE_FILE_PAGES,
+	SMALL_FOLIO_PAGES, LARGE_FILE_PAGES, MISCHIEF, CEILINGS, PROTECTED_PAGES,
 	EVENTS
 };
 
@@ -89,6 +91,10 @@ void fork_storm(long turn);
 /* unmapped.c */
 void write_by_calls(long turn);
 void write_in_guest(long turn);
+
+/* tenancy.c */
+void be_hostile(long turn);
+void stand_by(long turn);
 
 /* machine.c */
 void compact(long turn);
