@@ -30,6 +30,11 @@ struct Ration {
     left: AtomicU64,
     /// Those of the latter that it has freed after a pass had counted them.
     freed_seen: AtomicU64,
+    /// The frames that passes have not found, and so taken off the count. They may be out of sight and not
+    /// gone, as those of a process that is exiting, so that many frees give no room a second time.
+    written_off: AtomicU64,
+    /// The frees that gave none for that reason, since the last correction.
+    unrefunded: AtomicU64,
     /// The frames that it has now, with the tenants nested in it.
     held: AtomicI64,
 }
@@ -102,9 +107,15 @@ impl Rations {
 
     /// Counts so many `pages` that were freed, of a folio that was in this `state`.
     pub fn refund(&self, id: TenantId, pages: i64, state: PageState) {
-        self.add(id, -pages);
-        if let Some(own) = self.0.get(id.index()).filter(|_| state.last_pass() != Stamp::default())
-        {
+        let Some(own) = self.0.get(id.index()) else { return };
+        let less = |left: u64| (left > 0).then(|| left.saturating_sub(pages as u64));
+        let doubted =
+            own.written_off.fetch_update(Relaxed, Relaxed, less).unwrap_or(0).min(pages as u64);
+        if doubted > 0 {
+            own.unrefunded.fetch_add(doubted, Relaxed);
+        }
+        self.add(id, doubted as i64 - pages);
+        if state.last_pass() != Stamp::default() {
             own.freed_seen.fetch_add(pages as u64, Relaxed);
         }
     }
@@ -155,6 +166,12 @@ impl Rations {
         let most = if whole { (found + now.taken - before.taken) as i64 } else { i64::MAX };
         let corrected = counted.max(least).min(most);
         self.add(id, corrected - counted);
+        if let Some(own) = self.0.get(id.index()).filter(|_| whole) {
+            let missing = (counted - corrected).max(0) as u64;
+            let missing = missing.saturating_sub(own.unrefunded.swap(0, Relaxed));
+            let all = own.written_off.load(Relaxed) + missing;
+            own.written_off.store(all.min(own.ceiling.load(Relaxed)), Relaxed);
+        }
         corrected as u64
     }
 

@@ -25,7 +25,7 @@ use crate::sys::task::{Owner, Rcu, TaskRef};
 use crate::units::TenantId;
 use cgroups::Cgroups;
 use core::fmt;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use homes::Homes;
 use kernel::init::init_array_from_fn;
 use kernel::prelude::*;
@@ -85,6 +85,8 @@ pub(crate) struct Targets {
     usages: [Usage; TenantId::COUNT],
     /// Whether the last scan found a target.
     any: AtomicBool,
+    /// The processes that were gathered last, which spares the next gathering a second scan.
+    gathered: AtomicUsize,
 }
 
 impl Targets {
@@ -93,6 +95,7 @@ impl Targets {
             homes <- new_mutex!(Homes::new()),
             rules <- new_mutex!(Rules { cgroups: Cgroups::new(), watches: Watches::new(), has_newcomers: false, left_ms: 0 }),
             any: AtomicBool::new(false),
+            gathered: AtomicUsize::new(0),
             usages <- init_array_from_fn::<_, { TenantId::COUNT }, _, core::convert::Infallible>(|_| Usage::default()),
         })
     }
@@ -242,7 +245,7 @@ impl Targets {
         &self,
         mut describe: impl FnMut(&Rcu, TaskRef<'_>, TenantId) -> T,
     ) -> Result<KVVec<T>> {
-        let mut room = 32;
+        let mut room = self.gathered.load(Relaxed) + 32;
         loop {
             let (mut all, mut found) = (KVVec::with_capacity(room, GFP_OPTIONAL)?, 0);
             self.scan_by(&mut self.rules.lock(), |rcu, thread, tenant| {
@@ -253,6 +256,7 @@ impl Targets {
                 }
             });
             if found <= room {
+                self.gathered.store(found, Relaxed);
                 return Ok(all);
             }
             room = 2 * found;
