@@ -75,6 +75,7 @@ impl Memos {
         match item {
             // It changes without our knowing.
             Item::Fact(Fact::NumaBalancing) => system::numa_balancing().into(),
+            Item::Gauge(Gauge::AgeMs) => self.targets.age_ms(),
             Item::Fact(Fact::Activity) if system::is_admin_quietly() => {
                 self.targets.publish();
                 self.work_out(&self.view.lock(), item)
