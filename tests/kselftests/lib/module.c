@@ -30,11 +30,13 @@ void memos_load(const char *parameters)
 	if (error)
 		FAIL("loading memos with \"%s\": %s", parameters, strerror(error));
 	/*
-	 * Emulated KASAN makes a move some thirty times as slow as on hardware, while the slow
-	 * tier keeps its prices. At that measured price memos rightly leaves hot pages where they are.
+	 * Emulated KASAN makes moves and scans some thirty times as slow as on hardware, while the
+	 * slow tier keeps its prices. At those costs memos rightly leaves hot pages where they are.
 	 */
-	if (!strcmp(getenv("FLAVOUR"), "debug"))
+	if (!strcmp(getenv("FLAVOUR"), "debug")) {
 		set_knob("move_ns", knob("move_ns"));
+		set_knob("sample_cpu_permille", 1000);
+	}
 }
 
 void memos_unload(void)
