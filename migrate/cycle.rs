@@ -170,6 +170,7 @@ impl<P: Policy> Cycle<P> {
         loop {
             if machine.take_newcomers() {
                 self.agenda.deepen();
+                self.turns.restart();
                 self.pace.hurry();
             }
             if let Some(settings) = machine.changes()? {

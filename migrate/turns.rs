@@ -69,6 +69,8 @@ impl Turn {
 pub(super) struct Turns {
     /// By tenant.
     turns: Array<Turn>,
+    /// Whether the next pass is to have them all. The one under way cannot answer that.
+    all_due: bool,
     /// Those that were heavy when the last pass began.
     heavy: TenantSet,
     /// The least that a unit of work has cost in a pass. More is mostly the cost of the pass itself.
@@ -80,12 +82,18 @@ pub(super) struct Turns {
 impl Turns {
     pub(super) fn new() -> Result<Self, NoMemory> {
         let turns = filled(Turn::default(), TenantId::COUNT)?;
-        Ok(Self { turns, heavy: TenantSet::default(), price: None, probe_price: Nanos(0) })
+        Ok(Self {
+            turns,
+            all_due: true,
+            heavy: TenantSet::default(),
+            price: None,
+            probe_price: Nanos(0),
+        })
     }
 
     /// Gives all a turn in the next pass.
     pub(super) fn restart(&mut self) {
-        self.turns.iter_mut().for_each(|turn| turn.ended_ms = None);
+        self.all_due = true;
     }
 
     /// The tenants that these `processes` make heavy.
@@ -158,10 +166,12 @@ impl Turns {
         now_ms: u64,
     ) -> TenantSet {
         self.heavy = self.heavy(processes);
+        let all_due = core::mem::take(&mut self.all_due);
         let absent = TenantSet::those(|id| {
             let turn = &self.turns[id.index()];
             let cost = self.price.unwrap_or_default() * turn.expected_work();
             self.heavy.contains(id)
+                && !all_due
                 && turn.ended_ms.is_some_and(|ms| now_ms - ms < affordable_ms(settings, cost))
                 && turn.absences + 1 < turn.times()
                 && turn.lost < cost * PATIENCE

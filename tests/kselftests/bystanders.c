@@ -156,7 +156,8 @@ CASE(field_48_dropped_cache_counts_as_refaults)
 	prepare();
 	leave_room_for(1);
 	file = cache_in_dram(PLAIN, DISK_DIR);
-	press();
+	/* MGLRU counts a refault only on the node that lost the page, so that needs room again. */
+	end_process(press()->pid);
 	memos_unload();
 	dropped = FILE_PAGES - pages_cached(file);
 	CHECK_OP(dropped, >=, FILE_PAGES * 3 / 4);
@@ -243,14 +244,15 @@ CASE(field_46_a_sleepers_interleave_holds_no_page_cache)
 	check_policy_holds_only_its_own(MPOL_INTERLEAVE);
 }
 
-/* Fills the slow node with the cache of a new file, and has a tenant that must shed as much again. */
+/* Fills the slow node with the cache of a new file, and has a tenant that must shed pages. */
 static struct cached_file *shed_into_cache(const char *cgroup, bool makes_way, struct workload **work)
 {
 	struct cached_file *file;
 
 	fill_node(NVM_NODE, 8 * FILE_PAGES);
 	file = cache_file(cgroup, DISK_DIR, 8 * FILE_PAGES - MIB_PAGES, NVM_NODE);
-	*work = workload_new(6 * FILE_PAGES, DRAM_NODE);
+	/* No more than the cache can make room for: demotions leave a node 16 MiB of it. */
+	*work = workload_new(4 * FILE_PAGES, DRAM_NODE);
 	memos_load("");
 	set_knob("cache_makes_way", makes_way);
 	manage_in_cgroup("/capped", getpid());

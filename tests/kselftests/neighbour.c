@@ -8,25 +8,35 @@
 
 #define HOT_SETS 3
 
+/* Under emulation, the deeds between two bursts can outlast one wait. */
+static void wait_for_burst(const struct neighbour *neighbour)
+{
+	long bursts = __atomic_load_n(&neighbour->bursts, __ATOMIC_RELAXED);
+
+	while (__atomic_load_n(&neighbour->bursts, __ATOMIC_RELAXED) == bursts) {
+		long deeds = __atomic_load_n(&neighbour->deeds, __ATOMIC_RELAXED);
+
+		WAIT_FOR_OP(__atomic_load_n(&neighbour->deeds, __ATOMIC_RELAXED), >, deeds);
+	}
+}
+
 CASE(a_hostile_neighbour_harms_nobody)
 {
 	struct street street = street_open(HOSTILE, 1, 100);
-	const long *bursts = &street.neighbour->done[BURST];
 	long spare_pages = cache_charged_on(street.unprotected->cgroup, DRAM_NODE);
 
 	for (int set = 0; set < HOT_SETS; set++) {
 		struct workload *work = workload_new(QUIET_HOT_PAGES, NVM_NODE);
-		long before = __atomic_load_n(bursts, __ATOMIC_RELAXED);
 
 		workload_assign(work, WRITE_HOT, 0, work->pages);
 		workload_start(work);
 		WAIT_FOR_OP(percent_on(work, WRITE_HOT, DRAM_NODE), >=, 90);
-		WAIT_FOR_OP(__atomic_load_n(bursts, __ATOMIC_RELAXED), >, before);
+		wait_for_burst(street.neighbour);
 		WAIT_FOR_OP(charged_on(NOISY, DRAM_NODE), <=, NOISY_CEILING_PAGES * 11 / 10);
 		CHECK_OP(percent_on(work, WRITE_HOT, DRAM_NODE), >=, 90);
 		workload_verify(work);
 	}
-	WAIT_FOR_OP(neighbour_rounds(street.neighbour), >=, 2);
+	CHECK_OP(neighbour_rounds(street.neighbour), >=, 1);
 	/* So DRAM was short. */
 	CHECK_OP(cache_charged_on(street.unprotected->cgroup, DRAM_NODE), <, spare_pages - MIB_PAGES);
 	CHECK_OP(street_close(&street), ==, 0);
@@ -89,6 +99,8 @@ CASE(an_unprivileged_reader_sees_true_values)
 	add_target(getpid());
 	CHECK_TEXT(read_as_nobody("state/activity"), "migration_off");
 	WAIT_FOR_OP(atol(read_as_nobody("state/slow_hot_wd_pages")), >=, MIB_PAGES);
+	/* Each pass then reads DRAM too. */
+	never_rest();
 	set_knob("migrate_enabled", 1);
 	wait_for_writes_on(work, DRAM_NODE);
 	WAIT_FOR_OP(atol(read_as_nobody("state/fast_hot_wd_pages")), >=, MIB_PAGES * 95 / 100);

@@ -271,6 +271,8 @@ static void make_mischief(void)
 		on[next] = !on[next] || !mischiefs[next].lasts;
 		if (mischiefs[next].commit(on[next]) && on[next])
 			__atomic_add_fetch(&self->done[next], 1, __ATOMIC_RELAXED);
+		__atomic_add_fetch(&self->bursts, next == BURST, __ATOMIC_RELAXED);
+		__atomic_add_fetch(&self->deeds, 1, __ATOMIC_RELAXED);
 		sleep_ms(roll(2 * self->pause_ms));
 	}
 	fork_many(false);
