@@ -152,13 +152,15 @@ CASE(field_48_dropped_cache_counts_as_refaults)
 {
 	struct cached_file *file;
 	long dropped, refaults;
+	pid_t ballast;
 
 	prepare();
-	leave_room_for(1);
+	ballast = leave_room_for(1);
 	file = cache_in_dram(PLAIN, DISK_DIR);
-	/* MGLRU counts a refault only on the node that lost the page, so that needs room again. */
-	end_process(press()->pid);
+	press();
 	memos_unload();
+	/* MGLRU counts a refault only on the node that lost the page, so that needs room again. */
+	end_process(ballast);
 	dropped = FILE_PAGES - pages_cached(file);
 	CHECK_OP(dropped, >=, FILE_PAGES * 3 / 4);
 	refaults = refaults_of(PLAIN);
