@@ -119,6 +119,7 @@ static bool fork_many(bool on)
 			return false;
 		if (!children[count])
 			be_child(count, parent);
+		__atomic_add_fetch(&self->deeds, 1, __ATOMIC_RELAXED);
 	}
 	return true;
 }

@@ -29,7 +29,7 @@ struct neighbour {
 	/* Set by the neighbour: once its heap is filled, and how often each mischief has worked. */
 	bool ready;
 	long done[MISCHIEFS];
-	/* All that it has tried, and the bursts among that. */
+	/* All that it has tried, with each fork, and the bursts among that. */
 	long deeds, bursts;
 	pid_t pid;
 };
