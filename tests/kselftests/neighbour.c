@@ -63,7 +63,7 @@ static char *disagreement(void)
 	for (size_t i = 0; i < files.gl_pathc; i++) {
 		char *file = files.gl_pathv[i] + strlen(MEMOS_SYSFS);
 
-		if (file[strlen(file) - 1] != '/' && strcmp(file, "state/view_age_ms") &&
+		if (file[strlen(file) - 1] != '/' && !strstr(file, "age_ms") &&
 		    strcmp(read_as_nobody(file), memos_read(file)))
 			return format("%s is %s for root, and %s for others", file, memos_read(file),
 				      read_as_nobody(file));
