@@ -25,7 +25,8 @@ use crate::sysmon::predictor::Predictor;
 use crate::sysmon::reuse::Reuse;
 use crate::sysmon::scan::{Scanner, Scene};
 use crate::sysmon::survey::Lot;
-use crate::sysmon::usage::{Decay, Usage};
+use crate::sysmon::usage::{Decay, Usage, TOUCH};
+use crate::tuning::{MISSED_TOUCHES, PROBE_STRIDE};
 use crate::units::{Arena, Channel, TenantId, PAGES_PER_MIB};
 use core::mem::{replace, take};
 
@@ -404,11 +405,14 @@ impl<P: Policy> Cycle<P> {
             self.agenda.doubt();
         }
 
+        // A few more of the entries that a probe reads may have been written by chance.
+        let write = Usage { touches: TOUCH, writes: TOUCH }.cost(Prices::new(settings).lines);
+        let chance = write * (2 * MISSED_TOUCHES * PROBE_STRIDE as u64);
         let alarms = self.alarms.iter_mut().zip(plan.alertness_percent.iter());
         for ((alarm, alertness), id) in alarms.zip((0..).map(TenantId)) {
             // Few tenants exist, and the others' traffic is not worth adding up.
             if survey.tenants[id.index()].work > 0 || id == TenantId::NOBODY {
-                alarm.set(cost, *alertness, left_percent(report, |it| it == id));
+                alarm.set(cost + chance, *alertness, left_percent(report, |it| it == id));
             }
         }
         let outlook = Outlook {

@@ -212,8 +212,9 @@ CASE_ON(plain, field_37_a_process_that_forks_keeps_its_huge_pages_and_its_faults
 	add_target(control->pid);
 	CHECK_OP(faults_over_forks(work, forks), <=, usual + usual / 10);
 	CHECK_OP(huge_pages_of(work), ==, work->pages);
-	/* memos has been looking at them. */
+	/* These are pages that memos looks at. */
 	write_all(work);
+	never_rest();
 	WAIT_FOR_OP(gauge("fast_hot_wd_pages"), >=, work->pages);
 	wait_for_writes_on(control, DRAM_NODE);
 	workload_verify(work);
