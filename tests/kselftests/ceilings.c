@@ -323,7 +323,8 @@ CASE(field_47_migrate_pages_stops_at_the_ceiling)
 
 CASE(field_47_a_collapse_stops_at_the_ceiling)
 {
-	set_for_case(THP_ENABLED, "madvise");
+	/* MADV_COLLAPSE works even so. khugepaged does not, whose collapses only a pass would count. */
+	set_for_case(THP_ENABLED, "never");
 	check_pull_stops_at_the_ceiling(seeds_of_huge_pages, pull_by_collapse);
 }
 
@@ -346,7 +347,7 @@ CASE(field_47_idle_pages_that_were_bound_to_dram_leave_for_a_new_ceiling)
 
 static void check_excess_is_named(const struct workload *work, const char *cause)
 {
-	long excess = (work->pages - CEILING) * PAGE, named;
+	long excess = (work->pages - CEILING) * PAGE, named, most_kib;
 
 	never_rest();
 	WAIT_FOR(tenant_says(CAPPED, format("ceiling_cause %s", cause)));
@@ -356,7 +357,8 @@ static void check_excess_is_named(const struct workload *work, const char *cause
 	named = tenant_line(CAPPED, "above_ceiling_bytes");
 	CHECK_OP(named, >=, excess);
 	/* The program itself counts too, with the files that its shell has read. */
-	CHECK_OP(named, <=, read_field("/proc/self/status", "VmRSS:") * 1024 - CEILING * PAGE + 2 * MIB);
+	most_kib = read_field("/proc/self/status", "RssAnon:") + read_field("/proc/meminfo", "\nCached:");
+	CHECK_OP(named, <=, most_kib * 1024 - CEILING * PAGE);
 }
 
 static void check_excess_leaves(struct workload *work)
