@@ -3,9 +3,10 @@
 //! Moves the pages of processes at once, with a progress bar.
 
 use crate::abi::counters::Counter;
-use crate::host::Host;
+use crate::host::{Host, Tier};
 use crate::interrupt::Interrupt;
 use crate::process::Process;
+use crate::service::Service;
 use crate::status::JSON_VERSION;
 use crate::sys::Device;
 use crate::text::pages;
@@ -48,6 +49,11 @@ impl Totals {
         resident
     }
 
+    pub fn no_room_pages(&self) -> u64 {
+        let reason = skip_reason(Counter::SkippedNoRoom).unwrap_or_default();
+        self.skipped_pages.get(reason).copied().unwrap_or(0)
+    }
+
     pub fn print(&self) {
         let row = |label: &str, count: u64, note: &str| {
             println!(
@@ -70,6 +76,22 @@ impl Totals {
             }
         }
     }
+}
+
+/// What to do about the pages that found no room. `whole` is the move, if it named no range or colours.
+pub fn no_room_advice(count: u64, whole: Option<(&Service, Tier)>) -> String {
+    let size = pages(count);
+    let Some((service, to)) = whole else {
+        return format!(
+            "{size} has not moved, since its destination is full. Free some, then run this again."
+        );
+    };
+    let [stays, full] = match to {
+        Tier::Fast => ["on the slow tier", "DRAM"],
+        Tier::Slow => ["in DRAM", "the slow tier"],
+    };
+    let command = format!("memosctl migrate {} --to {}", service.option(), to.name());
+    format!("{size} stays {stays}, since {full} is full. Free some, then run `{command}`.")
 }
 
 pub enum Ending {

@@ -81,6 +81,15 @@ impl Savings {
         duration_ms((self.elapsed_seconds * 1e3) as u64)
     }
 
+    /// The stalls saved less the CPU time.
+    pub fn net_seconds(&self) -> f64 {
+        self.stall_seconds - self.cpu_seconds
+    }
+
+    pub fn sentences(&self, whose: &str) -> String {
+        format!("For {whose}, memos saved an estimated {}. It cost {}.", self.gain(), self.cost())
+    }
+
     /// The saving alone, as a phrase.
     pub fn gain(&self) -> String {
         let [stalls, writes, _] = self.cells();

@@ -31,6 +31,16 @@ impl Service {
             }
         }
     }
+
+    /// The option that names it, as a shell takes it.
+    pub fn option(&self) -> String {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-@:".contains(c);
+        match &self.cgroup {
+            Some(path) if path.chars().all(is_plain) => format!("--cgroup {path}"),
+            Some(path) => format!("--cgroup '{}'", printable(path).replace('\'', r"'\''")),
+            None => format!("--pid {}", self.pid.unwrap_or_default()),
+        }
+    }
 }
 
 impl fmt::Display for Service {

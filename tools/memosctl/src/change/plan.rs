@@ -11,7 +11,7 @@
 use super::step::{Step, REMOVE_CGROUP};
 use super::{at_line, contradiction, Change, Edit, Wish, MOST_CGROUPS};
 use crate::abi::knobs::{Knob, ORDERED};
-use crate::abi::tenant::Tenant;
+use crate::abi::tenant::{encloses, Tenant};
 use crate::host::{Module, Tier};
 use crate::limits::{self, Limits};
 use crate::perf;
@@ -109,7 +109,13 @@ impl Change {
             match edit {
                 Edit::AddCgroup(path) => additions.push(add_cgroup(path, &before, line)),
                 Edit::RemoveCgroup(path) if !before.0.contains_key(path) => {
-                    return Err(at_line(line, anyhow!("the cgroup {path} is no target")));
+                    // In the order of paths, the innermost comes last.
+                    let outer =
+                        before.0.keys().rfind(|it| encloses(it.as_bytes(), path.as_bytes()));
+                    let hint =
+                        outer.map(|it| format!("; it is managed as a part of the target {it}"));
+                    let hint = hint.unwrap_or_default();
+                    return Err(at_line(line, anyhow!("the cgroup {path} is no target{hint}")));
                 }
                 _ => {}
             }

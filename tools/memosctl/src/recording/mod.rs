@@ -6,7 +6,7 @@ mod codec;
 mod reader;
 mod writer;
 
-pub use reader::{Ending, Reader};
+pub use reader::{is_recording, Ending, Reader};
 pub use writer::Writer;
 
 use crate::predictor::Predictor;
@@ -41,6 +41,15 @@ pub struct Header {
     pub banks: u64,
     /// The recorded cgroup, if it is a tenant. The frames' accounts are then its own, and else the host's.
     pub tenant: Option<String>,
+    /// What `--cgroup` named, tenant or not.
+    pub cgroup: Option<String>,
+}
+
+impl Header {
+    /// The recorded cgroup. Older recordings name it only if it was a tenant.
+    pub fn service(&self) -> Option<&str> {
+        self.cgroup.as_deref().or(self.tenant.as_deref())
+    }
 }
 
 /// The module and the recorded processes at one moment.

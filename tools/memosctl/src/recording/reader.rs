@@ -18,6 +18,14 @@ pub enum Ending {
     Damaged(String),
 }
 
+/// Whether it is a file that starts as a recording does. A pipe is left unread.
+pub fn is_recording(path: &Path) -> bool {
+    let mut start = [0; MAGIC.len()];
+    path.is_file()
+        && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start == *MAGIC
+}
+
 pub struct Reader<R> {
     input: R,
     pub header: Header,

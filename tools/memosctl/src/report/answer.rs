@@ -55,20 +55,26 @@ fn per_second(size: f64) -> String {
     format!("{}/s", bytes(size as u64))
 }
 
+/// From two figures and their texts. Those that read alike count as equal.
+fn trend([old, new]: [f64; 2], [_, from, to]: &[String; 3]) -> String {
+    if from == to {
+        return format!("stayed at {to}");
+    }
+    format!("{} from {from} to {to}", if new < old { "fell" } else { "rose" })
+}
+
 /// The answer in sentences.
 pub fn sentences(report: &Report) -> Vec<String> {
+    let subject = format!("The recording is of {}.", report.subject());
     let Some((traffic, prices)) = report.traffic.zip(report.prices) else {
-        return vec![NO_RATES.into()];
+        return vec![NO_RATES.into(), subject];
     };
     let whose = report.header.tenant.as_ref();
     let whose = whose.map_or("all targets".into(), |path| format!("cgroup {}", printable(path)));
-    let saved = report.savings.filter(|_| report.frames_with_migration > 0).map(|savings| {
-        format!(
-            "For {whose}, memos saved an estimated {}. It cost {}.",
-            savings.gain(),
-            savings.cost()
-        )
-    });
+    let saved = report
+        .savings
+        .filter(|_| report.frames_with_migration > 0)
+        .map(|savings| savings.sentences(&whose));
     let [stalls, writes] =
         [seconds(traffic.stall_share(prices)), per_second(traffic.slow_write_bytes_per_s())];
     let left = match saved {
@@ -84,7 +90,7 @@ pub fn sentences(report: &Report) -> Vec<String> {
         spell_percent(traffic.percent_in_dram(prices)),
         needs.join(", "),
     );
-    saved.into_iter().chain([left, weighed]).collect()
+    saved.into_iter().chain([left, weighed, subject]).collect()
 }
 
 /// Two recordings side by side. Both are weighed by the later one's prices.
@@ -127,30 +133,38 @@ impl Comparison {
             }),
             row("Length", &|it| Some(duration_ms(it.duration_ms()))),
         ];
-        let Some((old, new)) = before.traffic.zip(after.traffic) else {
-            return Self { sentences: vec![NO_RATES.replace("This", "One")], rows };
-        };
-        let trend = |old: f64, new: f64| if new <= old { "fell" } else { "rose" };
-        let [[_, old_stalls, new_stalls], [_, old_writes, new_writes], [.., cpu]] =
-            [0, 1, 2].map(|at| &rows[at]);
-        let mut sentences = vec![format!(
-            "Estimated stalls on the slow tier {} from {old_stalls} to {new_stalls} a second, and its \
-             writes {} from {old_writes} to {new_writes}. memos took {cpu} of a CPU.",
-            trend(old.stall_share(prices), new.stall_share(prices)),
-            trend(old.slow_write_bytes_per_s(), new.slow_write_bytes_per_s()),
-        )];
-        let [old, new] = [old, new].map(Traffic::all_lines_per_s);
-        if old.max(new) > Self::LIKE_LOADS * old.min(new) {
-            sentences.push("The two loads differ, so the change may not be memos's doing.".into());
+        let mut sentences = Vec::new();
+        if let Some(both) = before.traffic.zip(after.traffic).map(<[Traffic; 2]>::from) {
+            let cost = after.savings.map(|savings| {
+                let ([.., share], time) = (savings.cells(), seconds(savings.cpu_share));
+                format!(" memos took {time} of CPU time a second, which is {share} of a CPU.")
+            });
+            sentences.push(format!(
+                "Estimated stalls on the slow tier {} a second, and its writes {}.{}",
+                trend(both.map(|it| it.stall_share(prices)), &rows[0]),
+                trend(both.map(Traffic::slow_write_bytes_per_s), &rows[1]),
+                cost.unwrap_or_default(),
+            ));
+            let [old, new] = both.map(Traffic::all_lines_per_s);
+            if old.max(new) > Self::LIKE_LOADS * old.min(new) {
+                sentences
+                    .push("The two loads differ, so the change may not be memos's doing.".into());
+            }
+        } else {
+            sentences.push(NO_RATES.replace("This", "One"));
         }
-        if before
-            .header
-            .tenant
-            .as_ref()
-            .zip(after.header.tenant.as_ref())
-            .is_some_and(|(a, b)| a != b)
+        sentences.push(match [before, after].map(Report::subject) {
+            [old, new] if old == new => format!("Both recordings are of {new}."),
+            [old, new] => format!("The first recording is of {old}, and the second of {new}."),
+        });
+        // No refusal, since a baseline may be taken afterwards, or by another clock.
+        if let early @ 1.. =
+            before.header.started_unix_s.saturating_sub(after.header.started_unix_s)
         {
-            sentences.push("The recordings are of different cgroups.".into());
+            sentences.push(format!(
+                "Warning: the second recording began {} before the first, so they may be swapped.",
+                duration_ms(early.saturating_mul(1000))
+            ));
         }
         Self { sentences, rows }
     }

@@ -12,6 +12,7 @@ mod tracker;
 
 use crate::recording::{Ending, Frame, Header, Prices, Reader, Thresholds};
 use crate::savings::Savings;
+use crate::text::printable;
 use crate::uapi::DOMAIN_WD;
 use answer::Traffic;
 use anyhow::{ensure, Result};
@@ -104,6 +105,17 @@ impl Report {
             use_needs,
             maps,
         })
+    }
+
+    /// What was recorded, for people: the cgroup, or else the largest process.
+    pub fn subject(&self) -> String {
+        if let Some(path) = self.header.service() {
+            return format!("cgroup {}", printable(path));
+        }
+        let mut processes = self.maps.by_size().into_iter();
+        let Some((pid, map)) = processes.next() else { return "no process".into() };
+        let others = if processes.next().is_some() { " and others" } else { "" };
+        format!("process {pid} ({}){others}", printable(&map.name))
     }
 
     pub fn duration_ms(&self) -> u64 {

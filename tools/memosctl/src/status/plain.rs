@@ -25,6 +25,9 @@ impl Display for Plain<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let status = self.status;
         writeln!(f, "{}", status.savings)?;
+        let net = status.savings.net_seconds();
+        let verdict = if net > 0.0 { "has paid" } else { "has not paid" };
+        writeln!(f, "Net:   {}, the stalls saved less the CPU time. By that measure memos {verdict} so far.", seconds(net))?;
         let tenants = status.targets.iter().flat_map(|targets| &targets.tenants);
         let tenants: Vec<_> = tenants.filter(|tenant| !tenant.is_unused()).collect();
         savings(f, &tenants)?;
@@ -60,13 +63,20 @@ fn savings(f: &mut Formatter<'_>, tenants: &[&TenantStatus]) -> fmt::Result {
         return Ok(());
     }
     writeln!(f)?;
-    row(f, 14, &["Stalls saved", "Writes saved", "CPU time", "Of a CPU", "Over"], "Tenant")?;
+    row(f, 13, &["Stalls saved", "Writes saved", "CPU time", "Net", "Of a CPU", "Over"], "Tenant")?;
     tenants.iter().try_for_each(|tenant| {
         let ([stalls, writes, share], time) = (tenant.savings.cells(), tenant.savings.cpu_seconds);
         row(
             f,
-            14,
-            &[stalls, writes, seconds(time), share, tenant.savings.elapsed()],
+            13,
+            &[
+                stalls,
+                writes,
+                seconds(time),
+                seconds(tenant.savings.net_seconds()),
+                share,
+                tenant.savings.elapsed(),
+            ],
             &tenant.name(),
         )
     })

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 pub struct Args {
     /// The config file
     file: PathBuf,
-    /// Only check the file, and print its settings and what they would change; needs no module
+    /// Only check the file, and print what it would change, or without the module its settings
     #[arg(long)]
     check: bool,
     /// Wait this long for the file's cgroups to appear, as at boot
@@ -36,9 +36,10 @@ impl Args {
     fn apply(&self, host: &Host) -> Result<()> {
         let change = config::load(&self.file)?;
         if self.check {
-            let effects = check(host, &change)?;
-            change.0.iter().for_each(|(edit, _)| println!("{edit}"));
-            effects.inspect(|effects| print_effects("would change", effects));
+            match check(host, &change)? {
+                Some(effects) => print_effects("would change", &effects),
+                None => change.0.iter().for_each(|(edit, _)| println!("{edit}")),
+            }
             return Ok(());
         }
         let module = host.module()?;

@@ -7,7 +7,7 @@ use crate::abi::knobs::Knob;
 use crate::colours::Colours;
 use crate::host::{Host, Module, Tier};
 use crate::interrupt::Interrupt;
-use crate::moving::{move_pages, Ending};
+use crate::moving::{move_pages, no_room_advice, Ending};
 use crate::process::Process;
 use crate::service::Service;
 use crate::status::dma_trouble;
@@ -99,6 +99,13 @@ impl Args {
             eprintln!(
                 "memosctl: the CPU copied {} pages instead of DMA. {why}",
                 totals.cpu_copied_pages
+            );
+        }
+        if !self.json && matches!(ending, Ending::Complete) && totals.no_room_pages() > 0 {
+            let to = self.to.filter(|_| self.range.is_none() && !self.colours.given());
+            println!(
+                "{}",
+                no_room_advice(totals.no_room_pages(), to.map(|to| (&self.service, to)))
             );
         }
         match ending {

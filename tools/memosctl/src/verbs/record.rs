@@ -16,7 +16,7 @@ use crate::savings::Accounts;
 use crate::sys::Device;
 use crate::targets::Processes;
 use crate::tenants::TenantStatus;
-use crate::text::{bytes, duration_ms};
+use crate::text::{bytes, duration_ms, printable};
 use crate::uapi::{WATCH_NO_MIGRATE, WATCH_PROCESS};
 use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::Access;
@@ -71,7 +71,15 @@ impl Args {
             module.knob(Knob::Enabled)? == 1,
             "memos samples nothing while enabled is 0; for a baseline, set it to 1 and use --no-migrate"
         );
-        self.cgroup.iter().try_for_each(|path| cgroups::folder(host, path).map(drop))?;
+        if let Some(path) = &self.cgroup {
+            // No refusal, since a recording may begin before its service does.
+            if cgroups::pids(host, path)?.is_empty() {
+                eprintln!(
+                    "memosctl: warning: the cgroup {} has no process, so the frames are empty until it gets one",
+                    printable(path)
+                );
+            }
+        }
         let has_targets = !self.services(module)?.is_empty() || self.awaits_cgroups(module)?;
         ensure!(has_targets, "there is no target to record; name one with --cgroup or --pid");
 
@@ -86,6 +94,7 @@ impl Args {
                 .target_cgroups()?
                 .into_iter()
                 .find(|it| Some(it) == self.cgroup.as_ref()),
+            cgroup: self.cgroup.clone(),
         };
         let (file, path) = self.create()?;
         let path = path.display();

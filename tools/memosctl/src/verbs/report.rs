@@ -2,7 +2,7 @@
 
 //! `memosctl report`
 
-use crate::recording::{Reader, DEFAULT_FILE};
+use crate::recording::{is_recording, Reader, DEFAULT_FILE};
 use crate::report::answer::{self, Comparison};
 use crate::report::{html, replay, spell_percent, Report};
 use crate::text::{duration_ms, pages, printable};
@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 pub struct Args {
     /// A recording made by `memosctl record` [default: memos.rec, here or else in /tmp]
     file: Option<PathBuf>,
-    /// A later recording, to compare with the first
+    /// A later recording of the same service, to compare with the first
     after: Option<PathBuf>,
     /// The page to write [default: the last recording's name, with .html as its extension]
     #[arg(short, long, value_name = "PAGE")]
@@ -35,14 +35,30 @@ impl Args {
             None => (None, first),
         };
         let output = self.output.unwrap_or_else(|| file.with_extension("html"));
-        let is_output = |file: &PathBuf| {
-            output.canonicalize().is_ok_and(|page| file.canonicalize().is_ok_and(|it| it == page))
-        };
         ensure!(
-            !before.iter().chain([&file]).any(is_output),
-            "the page would overwrite the recording; name another with --output"
+            !is_recording(&output),
+            "the page would overwrite the recording {}; name another with --output",
+            output.display()
         );
+        if let Some(before) = &before {
+            let is_page = file.extension().is_some_and(|it| it == "html") && !is_recording(&file);
+            ensure!(!is_page, "{} is not a recording; name the page with --output", file.display());
+            ensure!(
+                !file
+                    .canonicalize()
+                    .is_ok_and(|file| before.canonicalize().is_ok_and(|it| it == file)),
+                "{} is named twice; a comparison needs two recordings",
+                file.display()
+            );
+        }
         let (earlier, report) = (before.as_deref().map(digest).transpose()?, digest(&file)?);
+        let service = earlier.as_ref().and_then(|earlier| earlier.header.service());
+        if let Some((old, new)) = service.zip(report.header.service()) {
+            ensure!(
+                old == new,
+                "the recordings are of different services, {old} and {new}; report on each alone"
+            );
+        }
         let comparison = earlier.map(|earlier| Comparison::new(&earlier, &report));
         let name = |file: &PathBuf| file.file_name().unwrap_or_default().display().to_string();
         let page = html::render(
@@ -91,7 +107,10 @@ fn summarise(report: &Report) {
             spell_percent(active)
         );
     }
-    let (finding, command) = replay::advice(&report.outcomes, report.thresholds);
-    println!("Replay: {finding}");
-    command.inspect(|command| println!("  {command}"));
+    // Without rates the replay is all the advice there is. With them it would distract from the saving.
+    if report.prices.is_none() {
+        let (finding, command) = replay::advice(&report.outcomes, report.thresholds);
+        println!("Replay: {finding}");
+        command.inspect(|command| println!("  {command}"));
+    }
 }

@@ -12,6 +12,7 @@ use crate::host::{Host, Module, Tier};
 use crate::process::pid_parser;
 use crate::service::Service;
 use crate::sys::Device;
+use crate::tenants::TenantStatus;
 use crate::text::printable;
 use anyhow::{ensure, Result};
 use std::process::ExitCode;
@@ -82,13 +83,23 @@ impl Args {
             Device::open(module)?;
             Colours::default().resource(module, self.to)?;
         }
+        let leaving = if is_removal { self.tenants(module) } else { Vec::new() };
         let effects = change.apply(module)?;
         if is_removal {
             self.warn_of_enclosing_targets(module)?;
         }
-        let Some(to) = self.to else { return Ok(ExitCode::SUCCESS) };
-        print_effects("changed", &effects);
-        self.move_all(host, to)
+        if self.to.is_some() {
+            print_effects("changed", &effects);
+        }
+        leaving.iter().for_each(|tenant| println!("{}", tenant.savings.sentences(&tenant.name())));
+        self.to.map_or(Ok(ExitCode::SUCCESS), |to| self.move_all(host, to))
+    }
+
+    /// Their accounts end with their removal. Unreadable ones must not keep anyone from backing out.
+    fn tenants(&self, module: Module<'_>) -> Vec<TenantStatus> {
+        let mut tenants = TenantStatus::read_all(module).unwrap_or_default();
+        tenants.retain(|it| it.cgroup.as_ref().is_some_and(|path| self.cgroup.contains(path)));
+        tenants
     }
 
     fn warn_of_enclosing_targets(&self, module: Module<'_>) -> Result<()> {

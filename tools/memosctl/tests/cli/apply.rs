@@ -44,7 +44,7 @@ fn it_prints_each_change_and_each_limit_that_the_file_does_not_name() {
         "enabled from 0 to 1",
     ];
     let lines = |verb| changes.map(|change| format!("{verb} {change}\n")).concat();
-    assert!(fake.ok(&["apply", "--check", "c.toml"]).ends_with(&lines("would change")));
+    assert_eq!(fake.ok(&["apply", "--check", "c.toml"]), lines("would change"));
     assert_eq!(fake.get("enabled"), "0");
     assert_eq!(
         fake.ok(&["apply", "c.toml"]),
@@ -97,4 +97,11 @@ fn field_54_a_name_with_systemds_escapes_is_managed_or_the_error_says_how() {
     }
     fake.refuses(&["why", "--cgroup", &name.replace('\\', "")], 1, "a shell drops the backslash");
     fake.refuses(&["why", "--cgroup", "/sys/fs/cgroup/a"], 1, "leave out the mount point: /a");
+}
+
+#[test]
+fn without_the_module_a_check_prints_the_settings() {
+    let fake = Fake::bare();
+    fake.put("/c.toml", "knobs.k_len = 2");
+    assert_eq!(fake.ok(&["apply", "--check", "c.toml"]), "set k_len=2\n");
 }

@@ -61,7 +61,8 @@ fn the_report_is_drawn_whole_on_wide_and_narrow_screens() {
     let fake = Fake::bare();
     let frames = priced_frames(Prices { read_ns: 157, write_ns: 5 }, 0);
     fs::write(fake.path("/a.rec"), write(&frames).0).unwrap();
-    fake.ok(&["report", "a.rec", "a.rec"]);
+    fs::copy(fake.path("/a.rec"), fake.path("/before.rec")).unwrap();
+    fake.ok(&["report", "before.rec", "a.rec"]);
     let view = |side_by_side| {
         json!({
             "name": printable(AWKWARD_NAME),

@@ -3,7 +3,9 @@
 use crate::fake::Fake;
 use crate::recording::{write, THRESHOLDS};
 use crate::{assert_has, assert_inert, words, AWKWARD_NAME};
-use memosctl::recording::{Frame, Prices, ProcessPages, Rate, Reader, Sample, State};
+use memosctl::recording::{
+    Frame, Header, Prices, ProcessPages, Rate, Reader, Sample, State, Writer,
+};
 use memosctl::report::{replay::Score, Report};
 use memosctl::savings::Accounts;
 use memosctl::uapi::{DOMAIN_COLD, DOMAIN_WD};
@@ -175,6 +177,7 @@ fn it_starts_with_the_saving_and_compares_two_recordings() {
         "Estimated stalls on the slow tier fell from 6.4 ms to 0.0 ms a second, and its writes fell from 12.5 MiB/s to 0 B/s.",
     );
     assert_has(&text, "by the prices 0.0% 100.0%");
+    assert_has(&text, "memos took 2.0 ms of CPU time a second, which is 0.20% of a CPU.");
     assert!(!text.contains("loads differ"));
     starts(&["after.rec", "before.rec"], "Estimated stalls on the slow tier rose");
     assert_has(
@@ -189,4 +192,59 @@ fn it_starts_with_the_saving_and_compares_two_recordings() {
     fake.refuses(&["report", "before.rec", "absent.rec"], 1, "absent.rec: No such file");
     fake.refuses(&["report", "before.rec", "after.rec", "-o", "before.rec"], 1, "would overwrite");
     assert!(!fake.path("/absent.html").exists());
+}
+
+fn put_recording(fake: &Fake, file: &str, header: &Header) {
+    let mut writer = Writer::new(std::fs::File::create(fake.path(file)).unwrap(), header).unwrap();
+    priced_frames(CXL, 1).iter().for_each(|frame| writer.frame(frame).unwrap());
+    writer.finish().unwrap();
+}
+
+#[test]
+fn a_comparison_is_of_two_recordings_of_one_service_in_their_order() {
+    let fake = Fake::bare();
+    for (file, started_unix_s, cgroup, tenant) in [
+        ("/first", 100, Some("/cart"), None),
+        ("/second", 130, Some("/cart"), Some("/cart")),
+        ("/other", 160, None, Some("/catalog")),
+        ("/unnamed", 0, None, None),
+    ] {
+        let [cgroup, tenant] = [cgroup, tenant].map(|path| path.map(String::from));
+        put_recording(&fake, file, &Header { started_unix_s, cgroup, tenant, ..Header::default() });
+    }
+    fake.refuses(&["report", "first", "other"], 1, "different services, /cart and /catalog");
+    fake.refuses(&["report", "first", "./first"], 1, "named twice");
+    assert!(!fake.path("/other.html").exists() && !fake.path("/first.html").exists());
+
+    assert_has(&fake.ok(&["report", "first"]), "The recording is of cgroup /cart.");
+    let text = fake.ok(&["report", "first", "second"]);
+    assert_has(&text, "stayed at 6.4 ms a second, and its writes stayed at 12.5 MiB/s.");
+    assert_has(&text, "Both recordings are of cgroup /cart.");
+    assert!(!text.contains("swapped"));
+    assert_has(&fake.ok(&["report", "second", "first"]), "began 30.0 s before the first");
+    let text = fake.ok(&["report", "unnamed", "other"]);
+    assert_inert(&text);
+    assert_has(&text, "The first recording is of process 1 (<b>");
+    assert_has(&text, "and the second of cgroup /catalog.");
+}
+
+#[test]
+fn a_page_replaces_no_recording_and_is_taken_for_none() {
+    let fake = Fake::bare();
+    ["/a.rec", "/c.rec"].iter().for_each(|file| put_recording(&fake, file, &Header::default()));
+    fake.refuses(&["report", "a.rec", "-o", "c.rec"], 1, "would overwrite the recording c.rec");
+    for _absent_then_present in 0..2 {
+        fake.refuses(&["report", "a.rec", "c.html"], 1, "c.html is not a recording");
+        fake.ok(&["report", "c.rec"]);
+    }
+}
+
+#[test]
+fn with_rates_the_replay_is_on_the_page_only() {
+    let fake = Fake::bare();
+    let mut frames = frames(60, 1, |page, second| page < 50 && second / 10 % 2 == 0);
+    frames.iter_mut().for_each(|frame| frame.prices = Some(CXL));
+    std::fs::write(fake.path("/a.rec"), write(&frames).0).unwrap();
+    assert!(!fake.ok(&["report", "a.rec"]).contains("wd_thr"));
+    assert_has(&fake.get("/a.html"), "memosctl set wd_thr=");
 }

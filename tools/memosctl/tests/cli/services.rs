@@ -2,10 +2,15 @@
 
 //! `--cgroup`, and what `assess` makes of its measurements.
 
+use crate::assert_has;
 use crate::fake::{Fake, PID};
 use memosctl::assess::verdict::{Stalls, Verdict};
 use memosctl::assess::Window;
 use memosctl::cgroups;
+use memosctl::host::Tier;
+use memosctl::moving::no_room_advice;
+use memosctl::recording::Reader;
+use memosctl::service::Service;
 
 #[test]
 fn a_service_is_the_living_processes_of_its_subtree() {
@@ -59,6 +64,57 @@ fn removing_a_part_of_another_target_gets_a_warning() {
     fake.put_tenant(1, "/", 0);
     fake.put_tenant(2, "/a", 0);
     fake.refuses(&["target", "remove", "--cgroup", "/a"], 0, "as a part of the target /\n");
+}
+
+#[test]
+fn a_part_of_a_target_cannot_be_removed_and_the_error_names_the_whole() {
+    let fake = Fake::loaded();
+    fake.put_tenant(1, "/", 0);
+    fake.put_tenant(2, "/app", 0);
+    for (path, outer) in [("/app/cart", "/app"), ("/apple", "/")] {
+        let cause = format!("{path} is no target; it is managed as a part of the target {outer}\n");
+        fake.refuses(&["target", "remove", "--cgroup", path], 1, &cause);
+    }
+}
+
+#[test]
+fn a_removal_gives_the_final_saving_and_cost() {
+    let fake = Fake::loaded();
+    fake.put_tenant(1, "/a", 0);
+    fake.put_tenant(2, "/b", 0);
+    let last =
+        "For cgroup /a, memos saved an estimated 40 ms of stalls and -1.0 MiB of writes to the \
+                slow tier. It cost 25 ms of CPU time in 10.0 s, which is 0.25% of a CPU.\n";
+    assert_eq!(fake.ok(&["target", "remove", "--cgroup", "/a"]), last);
+    assert_has(&fake.ok(&["target", "remove", "--cgroup", "/a", "--to", "fast"]), last);
+    assert_eq!(fake.ok(&["target", "add", "--cgroup", "/a"]), "");
+}
+
+#[test]
+fn pages_without_room_get_the_command_that_moves_them_later() {
+    let cgroup = |path: &str| Service { pid: None, cgroup: Some(path.into()) };
+    let advice = |service, to| no_room_advice(41139, Some((&service, to)));
+    assert_eq!(
+        advice(cgroup("/catalog"), Tier::Fast),
+        "160.7 MiB stays on the slow tier, since DRAM is full. Free some, then run \
+         `memosctl migrate --cgroup /catalog --to fast`."
+    );
+    assert_has(&advice(cgroup(r"/a\x2d'b"), Tier::Fast), r"--cgroup '/a\x2d'\''b' --to");
+    assert_has(
+        &advice(Service { pid: Some(7), cgroup: None }, Tier::Slow),
+        "in DRAM, since the slow tier is full. Free some, then run `memosctl migrate --pid 7 --to slow`",
+    );
+    assert_has(&no_room_advice(1, None), "4 KiB has not moved");
+}
+
+#[test]
+fn a_recording_names_its_cgroup_and_warns_if_that_is_empty() {
+    let fake = Fake::loaded();
+    fake.put("/sys/fs/cgroup/empty/cgroup.procs", "");
+    let record = ["record", "--cgroup", "/empty", "--duration", "0.01"];
+    fake.refuses(&record, 0, "warning: the cgroup /empty has no process");
+    let header = Reader::open(&fake.path("/memos.rec")).unwrap().header;
+    assert_eq!((header.service(), &header.tenant), (Some("/empty"), &None));
 }
 
 fn windows(used_mib: [u64; 3]) -> Vec<Window> {

@@ -50,7 +50,11 @@ fn every_format_leads_with_the_net_saving_and_the_cost() {
     let lead = "Saved: an estimated 12.5 s of stalls and 3.0 MiB of writes to the slow tier.\n\
                 Cost:  1.5 s of CPU time in 5 min 00 s, which is 0.50% of a CPU.\n";
     assert!(text.starts_with(lead), "{text}");
-    assert_has(&words(&text), "Tenant 40 ms -1.0 MiB 25 ms 0.25% 10.0 s cgroup /a Activity");
+    assert_has(&words(&text), "Tenant 40 ms -1.0 MiB 25 ms 15 ms 0.25% 10.0 s cgroup /a Activity");
+    assert_has(
+        &text,
+        "Net:   11.0 s, the stalls saved less the CPU time. By that measure memos has paid",
+    );
     let savings = json!({
         "stall_seconds": 12.5, "write_bytes": 3 << 20, "cpu_seconds": 1.5, "cpu_share": 0.005,
         "elapsed_seconds": 300.0,
@@ -66,6 +70,20 @@ fn every_format_leads_with_the_net_saving_and_the_cost() {
         "memos_tenant_saved_stall_seconds_total{cgroup=\"/a\"} 0.07",
     ];
     assert_eq!(samples, expected);
+}
+
+#[test]
+fn a_cost_above_the_saving_is_a_net_loss() {
+    let fake = Fake::loaded();
+    fake.put("stats/sample_cpu_us", "66000");
+    fake.put_tenant(1, "/a", 0);
+    fake.put("tenants/1", &fake.get("tenants/1").replace("cpu_us 25000", "cpu_us 66000"));
+    let text = words(&fake.ok(&["status"]));
+    assert_has(
+        &text,
+        "Net: -66 ms, the stalls saved less the CPU time. By that measure memos has not paid",
+    );
+    assert_has(&text, "40 ms -1.0 MiB 66 ms -26 ms");
 }
 
 #[test]
