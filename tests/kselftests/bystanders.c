@@ -243,8 +243,7 @@ static void check_policy_holds_only_its_own(int mode)
 	set_knob("migrate_enabled", 0);
 	memos_write("targets/add_cgroup", "/");
 	cache_file(PLAIN, DISK_DIR, 2 * FILE_PAGES, DRAM_NODE);
-	cached = cache_charged_on(PLAIN, DRAM_NODE);
-	CHECK_OP(cached, >=, FILE_PAGES);
+	WAIT_FOR_OP(cached = cache_charged_on(PLAIN, DRAM_NODE), >=, 2 * FILE_PAGES);
 	set_knob("migrate_enabled", 1);
 	/* Both halves of it. */
 	wait_until_gone(PLAIN, cached - FILE_PAGES);
