@@ -2,6 +2,7 @@
 // guest: --fast 256M --slow 256M --disk 64M
 /* What memos takes from a cgroup that is no target, it takes as the kernel's reclaim would. */
 #include <signal.h>
+#include <sys/param.h>
 #include <sys/wait.h>
 
 #include "tenants.h"
@@ -30,31 +31,29 @@ static pid_t leave_room_for(long files)
 {
 	/* kswapd must sleep meanwhile, since it would take from memory.low. */
 	set_for_case("/proc/sys/vm/watermark_boost_factor", "0");
-	return fill_node(DRAM_NODE, files * FILE_PAGES + 4 * MIB_PAGES);
+	return fill_node(DRAM_NODE, files * FILE_PAGES + 8 * MIB_PAGES);
 }
 
-/* Its pages in DRAM, once the counter has caught up with its file. */
-static long settled_cache_of(const char *cgroup)
+/* What the cgroup has in DRAM beside its one file, having been the first to read a part of this program. */
+static long other_pages_of(const char *cgroup)
 {
-	WAIT_FOR_OP(cache_charged_on(cgroup, DRAM_NODE), >=, FILE_PAGES);
-	return cache_charged_on(cgroup, DRAM_NODE);
+	return cache_charged_on(cgroup, DRAM_NODE) - FILE_PAGES;
 }
 
-/* The cgroup had so many pages @before, among them any that it has read of this program. */
-static void wait_until_gone(const char *cgroup, long before)
+static void wait_until_gone(const char *cgroup, long others)
 {
-	WAIT_FOR_OP(before - cache_charged_on(cgroup, DRAM_NODE), >=, FILE_PAGES * 9 / 10);
+	WAIT_FOR_OP(cache_charged_on(cgroup, DRAM_NODE), <=, MAX(others, 0) + FILE_PAGES / 10);
 }
 
 /* Starts a target that wants more DRAM than there is, and returns once it has had all that it can. */
 static struct workload *press(void)
 {
 	struct workload *hot = spawn_hot_writer(8 * FILE_PAGES);
-	long before = settled_cache_of(PLAIN);
+	long others = other_pages_of(PLAIN);
 
 	memos_load("");
 	add_target(hot->pid);
-	wait_until_gone(PLAIN, before);
+	wait_until_gone(PLAIN, others);
 	never_rest();
 	wait_for_verdicts();
 	CHECK_OP(count_on(hot, WRITE_HOT, NVM_NODE), >=, FILE_PAGES);
@@ -129,20 +128,20 @@ CASE(field_48_a_protection_is_only_what_the_parent_hands_down)
 CASE(field_48_a_protection_holds_when_a_target_has_read_the_file)
 {
 	struct cached_file *guarded, *plain;
-	long before;
+	long others;
 
 	prepare();
 	cgroup_write(GUARDED, "memory.min", "max");
 	guarded = cache_in_dram(GUARDED, DISK_DIR);
 	plain = cache_in_dram(PLAIN, DISK_DIR);
-	before = settled_cache_of(PLAIN);
+	others = other_pages_of(PLAIN);
 	memos_load("");
 	never_rest();
 	manage_in_cgroup("/reader", getpid());
 	set_limits("/reader", "ceiling=1M");
 	read_file(guarded);
 	read_file(plain);
-	wait_until_gone(PLAIN, before);
+	wait_until_gone(PLAIN, others);
 	WAIT_FOR(tenant_says("/reader", "ceiling_cause shared"));
 	wait_for_verdicts();
 	CHECK_OP(file_pages_on(guarded, DRAM_NODE), ==, FILE_PAGES);
@@ -186,7 +185,7 @@ CASE(demoted_cache_returns_when_it_is_used_and_dram_has_room)
 	struct cached_file *used, *unused, *native;
 	struct workload *hot;
 	pid_t ballast;
-	long before;
+	long others;
 
 	prepare();
 	cgroup_create("/used");
@@ -194,9 +193,9 @@ CASE(demoted_cache_returns_when_it_is_used_and_dram_has_room)
 	used = cache_in_dram("/used", TMPFS);
 	unused = cache_in_dram(PLAIN, TMPFS);
 	native = cache_file(GUARDED, TMPFS, FILE_PAGES, NVM_NODE);
-	before = settled_cache_of("/used");
+	others = other_pages_of("/used");
 	hot = press();
-	wait_until_gone("/used", before);
+	wait_until_gone("/used", others);
 
 	/* It takes no frame from a target. */
 	for (long until = counter("passes") + 10; counter("passes") < until;)
@@ -243,10 +242,10 @@ static void check_policy_holds_only_its_own(int mode)
 	set_knob("migrate_enabled", 0);
 	memos_write("targets/add_cgroup", "/");
 	cache_file(PLAIN, DISK_DIR, 2 * FILE_PAGES, DRAM_NODE);
-	WAIT_FOR_OP(cached = cache_charged_on(PLAIN, DRAM_NODE), >=, 2 * FILE_PAGES);
+	cached = cache_charged_on(PLAIN, DRAM_NODE);
+	CHECK_OP(cached, >=, FILE_PAGES);
 	set_knob("migrate_enabled", 1);
-	/* Both halves of it. */
-	wait_until_gone(PLAIN, cached - FILE_PAGES);
+	wait_until_gone(PLAIN, cached - 2 * FILE_PAGES);
 	WAIT_FOR_OP(count_on(hot, WRITE_HOT, DRAM_NODE), >=, cached * 3 / 4);
 	CHECK_OP(pages_on_node(pid, sleeper->work.base, MIB_PAGES, DRAM_NODE), ==, MIB_PAGES);
 }
