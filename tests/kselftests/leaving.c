@@ -29,12 +29,12 @@ static void join_by_cgroup(void)
 	manage_in_cgroup(HOME, getpid());
 }
 
-static void remove_pid(void)
+static void leave_by_pid(void)
 {
 	memos_write("targets/remove_pid", format("%d", getpid()));
 }
 
-static void remove_cgroup(void)
+static void leave_by_cgroup(void)
 {
 	memos_write("targets/remove_cgroup", HOME);
 }
@@ -78,7 +78,7 @@ static void check_leaving(void (*join_targets)(void), void (*leave)(void), enum 
 
 CASE(field_49_the_last_target_is_removed)
 {
-	check_leaving(join_by_pid, remove_pid, NO_OTHER);
+	check_leaving(join_by_pid, leave_by_pid, NO_OTHER);
 }
 
 CASE(field_49_the_last_target_moves_out_and_another_comes)
@@ -88,12 +88,12 @@ CASE(field_49_the_last_target_moves_out_and_another_comes)
 
 CASE(field_49_a_pid_is_removed_while_others_remain)
 {
-	check_leaving(join_by_pid, remove_pid, OTHER_REMAINS);
+	check_leaving(join_by_pid, leave_by_pid, OTHER_REMAINS);
 }
 
 CASE(field_49_a_cgroup_is_removed_while_others_remain)
 {
-	check_leaving(join_by_cgroup, remove_cgroup, OTHER_REMAINS);
+	check_leaving(join_by_cgroup, leave_by_cgroup, OTHER_REMAINS);
 }
 
 CASE(field_49_a_process_moves_out_while_others_remain)
@@ -116,6 +116,6 @@ CASE(field_49_a_ceiling_ends_with_its_target)
 	set_limits(HOME, "ceiling=1M");
 	wait_passes(1);
 	CHECK_OP(percent_born_in_dram(), <=, 50);
-	remove_cgroup();
+	leave_by_cgroup();
 	CHECK_OP(percent_born_in_dram(), ==, 100);
 }

@@ -14,7 +14,7 @@
 #define NAMES		6000
 #define LEAST_BLOCKS	(NAMES / 15)
 
-static void mirror(void *start, long pages)
+static void lend_to_device(void *start, long pages)
 {
 	CHECK_OP(module_try_load("mirror", format("start=%lu bytes=%ld", (uintptr_t)start, pages * PAGE)), ==, 0);
 	defer_shell("[ ! -d /sys/module/mirror ] || busybox rmmod mirror");
@@ -27,7 +27,7 @@ static void check_mirrored_half_stays(void *base, enum role role, int node)
 
 	workload_assign(work, role, 0, work->pages);
 	workload_start(work);
-	mirror(base, PART_PAGES);
+	lend_to_device(base, PART_PAGES);
 	memos_load("");
 	never_rest();
 	set_knob("idle_demote_ms", 100);
@@ -73,7 +73,7 @@ CASE(a_targets_pages_stay_if_a_bystanders_device_maps_them)
 	void *base = map_file(MUST(memfd_create("shared", 0)), 2 * PART_PAGES);
 	pid_t target = spawn(write_shared, workload_over(base, 2 * PART_PAGES, NVM_NODE));
 
-	mirror(base, PART_PAGES);
+	lend_to_device(base, PART_PAGES);
 	memos_load("");
 	never_rest();
 	add_target(target);
