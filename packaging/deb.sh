@@ -73,7 +73,7 @@ stage_memosctl() {
 	generate bash | put /dev/stdin "$share/bash-completion/completions/memosctl"
 	generate zsh | put /dev/stdin "$share/zsh/vendor-completions/_memosctl"
 	generate fish | put /dev/stdin "$share/fish/vendor_completions.d/memosctl.fish"
-	install -D -m 644 -t "$share/doc/memosctl" "$ROOT"/docs/*.{md,svg} "$ROOT/CHANGELOG.md"
+	install -D -m 644 -t "$share/doc/memosctl" "$ROOT"/docs/*.md "$ROOT/CHANGELOG.md"
 	for script in postinst prerm postrm; do install "$from/$script.sh" "$1/DEBIAN/$script"; done
 }
 
