@@ -39,6 +39,8 @@ pub const WORK_PER_PAGE: u64 = 2;
 pub const TABLE_WORK: u64 = 32;
 /// While others wait, a round follows so many further mappings of one tenant's shared pages.
 pub const MOST_ROUND_ALIASES: u64 = 1 << 16;
+/// Above a ceiling it follows those of so many rounds at once, since each further round costs a scan of them all.
+pub const SHEDDING_ROUNDS: u64 = 8;
 /// So many further mappings take as long as a move.
 pub const MOVE_ALIASES: u64 = 8;
 

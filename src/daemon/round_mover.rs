@@ -24,7 +24,7 @@ use crate::sysmon::memory::{Cell, Entry, Folio, Shadow};
 use crate::sysmon::reuse::Reuse;
 use crate::sysmon::survey::Site;
 use crate::targets::Process;
-use crate::tuning::MOST_ROUND_ALIASES;
+use crate::tuning::{MOST_ROUND_ALIASES, SHEDDING_ROUNDS};
 use crate::units::{Channel, NodeSet, TenantId, Tiers, PAGE_SHIFT};
 use kernel::prelude::*;
 
@@ -47,6 +47,8 @@ pub(super) struct RoundMover<'a> {
     bystanders: Bystanders,
     /// By tenant: the further mappings of shared pages that it may still follow. Empty if no other waits.
     visits: Array<u64>,
+    /// Their sum when the round began.
+    allowed_visits: u64,
 }
 
 impl<'a> RoundMover<'a> {
@@ -63,9 +65,23 @@ impl<'a> RoundMover<'a> {
         let mover = Mover::new(memos, settings, processes, engine, Patience::Brief, placer)?;
         let (tiers, tally) = (memos.machine.tiers(), Tally::default());
         let shared = processes.windows(2).any(|pair| pair[0].tenant != pair[1].tenant);
-        let visits = filled(MOST_ROUND_ALIASES, if shared { TenantId::COUNT + 1 } else { 0 })?;
+        let mut visits = filled(MOST_ROUND_ALIASES, if shared { TenantId::COUNT + 1 } else { 0 })?;
+        for (visits, id) in visits.iter_mut().zip((0..).map(TenantId)) {
+            *visits *= if memos.marks.rations.room(id) < 0 { SHEDDING_ROUNDS } else { 1 };
+        }
+        let allowed_visits = visits.iter().sum();
         let bystanders = Bystanders::new(processes)?;
-        Ok(Self { memos, halts, processes, tiers, mover, tally, bystanders, visits })
+        Ok(Self {
+            memos,
+            halts,
+            processes,
+            tiers,
+            mover,
+            tally,
+            bystanders,
+            visits,
+            allowed_visits,
+        })
     }
 
     /// Where `page` is to go, if it is still `folio` and may go there.
@@ -271,7 +287,7 @@ impl machine::Mover for RoundMover<'_> {
     }
 
     fn aliases(&self) -> u64 {
-        self.visits.iter().map(|left| MOST_ROUND_ALIASES - left).sum()
+        self.allowed_visits - self.visits.iter().sum::<u64>()
     }
 
     fn reserves(&mut self) -> &mut Reserves {
