@@ -174,12 +174,12 @@ impl<'a> RoundMover<'a> {
             // We see only the targets' use of a page, so one that others map stays in DRAM.
             let mut unbounded = u64::MAX;
             let visits = self.visits.get_mut(page.tenant.index()).unwrap_or(&mut unbounded);
-            let seen = !source.is_used_unseen(leaves.then_some(self.processes), visits);
-            if !seen && *visits == 0 {
+            let Some(unseen) = source.is_used_unseen(leaves.then_some(self.processes), visits)
+            else {
                 self.give_up(transfer, self.put_off(page));
                 continue;
-            }
-            match seen.then(|| self.bystanders.allow(source, page.tenant, leaves)).flatten() {
+            };
+            match (!unseen).then(|| self.bystanders.allow(source, page.tenant, leaves)).flatten() {
                 Some(nodes) => transfer.notes.nodes = transfer.notes.nodes.and(nodes),
                 None => self.give_up(transfer, Skip::Shared),
             }

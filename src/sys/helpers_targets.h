@@ -11,6 +11,10 @@ FORWARD(u64, task_exited_ns, READ_ONCE(task->signal->sum_sched_runtime), struct 
 FORWARD(bool, task_is_running, task_is_running(task), struct task_struct *task)
 FORWARD(u64, task_born_ns, task->start_time, struct task_struct *task)
 FORWARD(void *, task_memcg, task_css(task, memory_cgrp_id), struct task_struct *task)
+FORWARD(unsigned long, mm_owner_word,
+	({ guard(rcu)(); struct task_struct *task = rcu_dereference(mm->owner);
+	   task ? READ_ONCE(task->signal->memos_owner) : 0; }),
+	struct mm_struct *mm)
 FORWARD(bool, in_task, in_task(), void)
 FORWARD(bool, in_reclaim, current->flags & PF_MEMALLOC, void)
 FORWARD(unsigned long *, current_marks, &current->signal->memos_epoch, void)

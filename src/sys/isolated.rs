@@ -7,8 +7,9 @@ use super::charge::Charge;
 use super::exposure::Watch;
 use super::folio::FolioRef;
 use super::space::Space;
+use super::task::Owner;
 use crate::sysmon::memory::Kind;
-use crate::units::PAGE_SIZE;
+use crate::units::{TenantId, PAGE_SIZE};
 use core::mem::ManuallyDrop;
 use kernel::ffi::c_void;
 
@@ -104,13 +105,13 @@ impl Isolated {
     }
 
     /// Whether a mapping that may hold the folio is one that a device uses, or is in a space that is not
-    /// among the sorted `spaces`, if those are given. When in doubt, says yes. Each mapping but the first
-    /// is taken from `visits`, and the search ends with them. May sleep.
+    /// among the sorted `spaces` nor a target's, if those are given. Each mapping but the first is taken
+    /// from `visits`. `None` if those run out, or a lock is taken. May sleep.
     pub(crate) fn is_used_unseen<T: AsRef<Space>>(
         &self,
         spaces: Option<&[T]>,
         visits: &mut u64,
-    ) -> bool {
+    ) -> Option<bool> {
         type Search<'a, T> = (Option<&'a [T]>, u64, bool);
 
         /// # Safety
@@ -133,7 +134,12 @@ impl Isolated {
             let is_stranger = |spaces: &[T]| {
                 spaces.binary_search_by_key(&(mm as usize), |it| it.as_ref().id()).is_err()
             };
-            *found = *visits == 0 || lent || spaces.is_some_and(is_stranger);
+            // SAFETY: A task keeps its signal structure until RCU frees it. A fork that fails frees it at
+            // once, but first takes down this area, for which it needs the lock that the walk holds.
+            let owner = || Owner::from_word(unsafe { c::c_mm_owner_word(mm) });
+            // A child that was forked during the round is not among the spaces.
+            let is_target = || owner().is_some_and(|owner| owner.tenant != TenantId::NOBODY);
+            *found = *visits == 0 || lent || (spaces.is_some_and(is_stranger) && !is_target());
             *visits = visits.saturating_sub(1);
             !*found
         }
@@ -141,7 +147,7 @@ impl Isolated {
         // The caller has come by an anonymous page's one mapping. Any number may cover a file's page.
         let folio = self.folio();
         if folio.mappings() <= folio.is_anon().into() {
-            return false;
+            return Some(false);
         }
         let mut search: Search<'_, T> = (spaces, visits.saturating_add(1), false);
         let mut control = c::rmap_walk_control {
@@ -155,7 +161,7 @@ impl Isolated {
         // search outlives the walk.
         let walked = folio.if_unlocked(|| unsafe { c::c_rmap_walk(self.folio, &mut control) });
         *visits = search.1.min(*visits);
-        walked.is_none() || search.2 || control.contended
+        walked.filter(|()| !control.contended && !(search.2 && search.1 == 0)).map(|()| search.2)
     }
 }
 

@@ -40,7 +40,11 @@ impl Owner {
 
     #[inline]
     fn of(marks: &Marks) -> Option<Self> {
-        let word = marks.owner.load(Relaxed);
+        Self::from_word(marks.owner.load(Relaxed))
+    }
+
+    #[inline]
+    pub(super) fn from_word(word: usize) -> Option<Self> {
         (word >> Self::EPOCH_SHIFT == epoch()).then_some(Self {
             tenant: TenantId((word >> Self::TENANT_SHIFT) as u8),
             rationed: word & c::MEMOS_RATIONED as usize != 0,

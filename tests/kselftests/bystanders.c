@@ -16,6 +16,8 @@
 
 static void prepare(void)
 {
+	/* kswapd must sleep meanwhile, since it would take from memory.low. */
+	set_for_case("/proc/sys/vm/watermark_boost_factor", "0");
 	disk_mount_fresh_ext4();
 	cgroup_create(PLAIN);
 	cgroup_create(GUARDED);
@@ -29,8 +31,6 @@ static struct cached_file *cache_in_dram(const char *cgroup, const char *folder)
 /* Leaves room for so many files. It empties the caches, so it comes first. */
 static pid_t leave_room_for(long files)
 {
-	/* kswapd must sleep meanwhile, since it would take from memory.low. */
-	set_for_case("/proc/sys/vm/watermark_boost_factor", "0");
 	return fill_node(DRAM_NODE, files * FILE_PAGES + 8 * MIB_PAGES);
 }
 
@@ -229,7 +229,7 @@ static void sleep_with_a_policy(void *argument)
 static void check_policy_holds_only_its_own(int mode)
 {
 	struct sleeper *sleeper = shared_memory(sizeof(*sleeper));
-	struct workload *hot = spawn_hot_writer(4 * FILE_PAGES);
+	struct workload *hot = spawn_hot_writer(8 * FILE_PAGES);
 	long cached;
 	pid_t pid;
 
@@ -267,6 +267,7 @@ static struct cached_file *shed_into_cache(const char *cgroup, bool makes_way, s
 
 	fill_node(NVM_NODE, 8 * FILE_PAGES);
 	file = cache_file(cgroup, DISK_DIR, 8 * FILE_PAGES - MIB_PAGES, NVM_NODE);
+	CHECK_OP(pages_cached(file), ==, file->pages);
 	/* No more than the cache can make room for: demotions leave a node 16 MiB of it. */
 	*work = workload_new(4 * FILE_PAGES, DRAM_NODE);
 	memos_load("");
