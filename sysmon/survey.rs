@@ -161,7 +161,7 @@ pub struct Holdings {
     pub kept: Kept,
     /// Whether one of its processes may have no page on the slow tier.
     pub confined_to_dram: bool,
-    /// Whether a part of a process could not be had.
+    /// Whether a part of a process was not read, so that it may have more pages than were found.
     pub missed: bool,
     /// What the scan has done for it, in pages that would have taken as long.
     pub work: u64,

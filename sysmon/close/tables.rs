@@ -52,7 +52,11 @@ impl<M: Memory> Closer<'_, M> {
             (region.cell(self.memory.shadow()), Site { process: index, first: region.address() });
         let state = || cell.map(Cell::table).unwrap_or_default();
         self.survey.prepare();
-        if !closing.pass.covers(site.first) || self.skips(site, state(), tenant) {
+        if !closing.pass.covers(site.first) {
+            return;
+        } else if self.skips(site, state(), tenant) {
+            // MADV_POPULATE_WRITE fills a table without setting its accessed bit.
+            self.holdings(tenant).missed = true;
             return;
         }
         let is_fresh = region.accessed();

@@ -173,6 +173,23 @@ CASE(field_45_what_a_tenant_frees_is_room_again)
 	CHECK_OP(pages_on_node(0, new_pages(LARGE), LARGE, DRAM_NODE), <=, CEILING);
 }
 
+CASE(field_45_pages_that_are_populated_and_never_touched_keep_counting)
+{
+	void *base = map_anonymous(LARGE);
+
+	enter_capped();
+	never_rest();
+	/* That leaves empty page tables, which passes learn to skip. */
+	MUST(madvise(populate(base, LARGE), LARGE * PAGE, MADV_DONTNEED));
+	wait_for_verdicts();
+	for (long first = 0; first < LARGE; first += CEILING) {
+		populate(base + first * PAGE, CEILING);
+		wait_passes(3);
+	}
+	CHECK_OP(pages_on_node(0, base, LARGE, DRAM_NODE), <=, NEAR_CEILING);
+	CHECK_OP(pages_on_node(0, base, LARGE, DRAM_NODE), >=, CEILING / 2);
+}
+
 struct churn {
 	long bursts, most_in_dram;
 };
