@@ -161,7 +161,9 @@ impl Isolated {
         // search outlives the walk.
         let walked = folio.if_unlocked(|| unsafe { c::c_rmap_walk(self.folio, &mut control) });
         *visits = search.1.min(*visits);
-        walked.filter(|()| !control.contended && !(search.2 && search.1 == 0)).map(|()| search.2)
+        let (_, visits_left, found) = search;
+        let in_doubt = control.contended || (found && visits_left == 0);
+        walked.and((!in_doubt).then_some(found))
     }
 }
 
