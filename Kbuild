@@ -3,7 +3,7 @@
 # `make clean` reads this file without the kernel's configuration.
 ifdef CONFIG_MODULES
 ifndef CONFIG_MEMOS_HOOKS
-$(error this kernel lacks CONFIG_MEMOS_HOOKS: apply patches/*.patch, enable it and rebuild the kernel)
+$(error this kernel lacks CONFIG_MEMOS_HOOKS: apply patches/$(VERSION).$(PATCHLEVEL)/*.patch, enable it and rebuild the kernel)
 endif
 ifndef CONFIG_RUST
 $(error this kernel lacks CONFIG_RUST: enable it and rebuild the kernel)

@@ -63,7 +63,7 @@ test-debian: build ## follow docs/hosts.md on a Debian server, then test and soa
 soak: module ## stress everything at once; MINUTES=30 SEED=1 CYCLES=200
 	@tests/stress/soak/run.sh
 
-check-patch: ## apply the patch to Debian's oldest and newest 6.12; COMPILE=1 compiles too
+check-patch: ## apply the patches to the series' oldest and newest source; COMPILE=1 compiles too
 	@scripts/check-patch.sh $(if $(COMPILE),--compile)
 
 lint: ## rustfmt, clippy, checkpatch and shellcheck
@@ -74,5 +74,6 @@ clean: ## remove what was built here; cached kernels stay
 
 help: ## this list
 	@sed -nE 's/^([a-z-]+):.*## (.*)/  make \1\t\2/p' Makefile | expand -t 18
+	@echo 'KERNEL=7.3 selects Linux 7.3 instead of 6.12, and build/7.3/.'
 	@echo 'FLAVOUR=debug selects the kernel with KASAN and lockdep, and build/debug/;'
 	@echo "FLAVOUR=debian the one with Debian's own config, and build/debian/."

@@ -23,22 +23,19 @@ read_config() {
 }
 
 unpack() {
-	local key patch
+	local key
 	[[ -f $KERNEL_TARBALL ]] || die "the kernel source $KERNEL_TARBALL does not exist"
-	key=$({ stat -c '%s %Y' "$KERNEL_TARBALL" && cat "$ROOT"/patches/*.patch; } | digest)
+	key=$({ stat -c '%s %Y' "$KERNEL_TARBALL" && cat "$PATCHES"/*.patch; } | digest)
 	mkdir -p "$CACHE/host"
 	exec 9>"$source.lock"
 	flock 9
 	[[ $(cat "$source/.memos-key" 2>/dev/null) != "$key" ]] || return 0
-	say "unpacking Linux 6.12"
+	say "unpacking Linux $KERNEL"
 	rm -rf "$source"
 	mkdir "$source"
 	# New time stamps, so that make trusts no object built from other sources.
 	tar -x -I 'xz -T0' -f "$KERNEL_TARBALL" -C "$source" --strip-components=1 --no-same-owner --touch
-	for patch in "$ROOT"/patches/*.patch; do
-		patch -d "$source" -p1 --force --silent <"$patch" ||
-			die "${patch#"$ROOT"/} does not apply to $KERNEL_TARBALL"
-	done
+	apply_series "$source"
 	echo "$key" >"$source/.memos-key"
 }
 

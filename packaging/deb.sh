@@ -17,7 +17,7 @@ kmake() { make --no-print-directory -C "$tree" "${TOOLCHAIN[@]}" "$@"; }
 build_for_guest() {
 	tree=$("$ROOT/scripts/kernel.sh" normal)
 	"$ROOT/scripts/module.sh" normal
-	objects=$ROOT/build/objects
+	objects=$(build_dir normal)/objects
 }
 
 build_for_host() {

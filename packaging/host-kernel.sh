@@ -8,7 +8,7 @@ host_kernel_key() {
 		gcc --version
 		/usr/bin/rustc --version
 		command -v pahole
-		cat "$1" "$ROOT"/packaging/{configure.sh,host.config} "$ROOT"/patches/*.patch
+		cat "$1" "$ROOT"/packaging/{configure.sh,host.config} "$PATCHES"/*.patch
 		echo "${@:2}"
 	} 2>/dev/null | digest || true
 }

@@ -7,6 +7,7 @@ usage() {
 Usage: qemu/run [OPTION...] [--] [COMMAND...]
 
 Boot the two-channel guest, run COMMAND (or a shell) and return its exit status.
+KERNEL=7.3 in the environment selects Linux 7.3 instead of 6.12.
 
   --fast SIZE       a DRAM node with CPUs; repeat for more (default 512M)
   --slow SIZE       a slow node without CPUs; repeat for more, 0 for none (default 2G)

@@ -18,17 +18,21 @@ in_kdir() { (cd "$kdir" && "$@" 2>/dev/null); }
 hooks_version() { sed -nE 's/^\+?#define MEMOS_HOOKS_VERSION\s+//p' "$@"; }
 
 check_tree() {
-	local name header
+	local name header series
 	[[ -d $kdir ]] || die "KDIR $kdir does not exist"
 	[[ -f $kdir/Makefile && -f $kdir/.config ]] ||
 		die "KDIR $kdir is not a configured kernel tree: it needs a Makefile and a .config"
+	series=$(sed -nE 's/^# Linux\/[^ ]+ ([0-9]+\.[0-9]+).*/\1/p' "$kdir/.config")
+	[[ -d $ROOT/patches/$series/. && $series ]] ||
+		die "the kernel in $kdir is Linux ${series:-of no known version}, and memos has patches for" \
+			"$DEFAULT_KERNEL and $NEWEST_KERNEL"
 	header=$(kernel_source "$kdir")/include/linux/memos.h
 	[[ -f $header || $(option MEMOS_HOOKS) == y ]] ||
-		die "the kernel in $kdir lacks the memos patch: apply $ROOT/patches/*.patch" \
-			"to Linux 6.12, set CONFIG_MEMOS_HOOKS=y and rebuild it"
-	[[ ! -f $header || $(hooks_version "$header") == "$(hooks_version "$ROOT"/patches/*.patch)" ]] ||
-		die "the kernel in $kdir has another version of the memos patch: apply $ROOT/patches/*.patch" \
-			"to a fresh Linux 6.12 and rebuild it"
+		die "the kernel in $kdir lacks the memos patch: apply $ROOT/patches/$series/*.patch" \
+			"to Linux $series, set CONFIG_MEMOS_HOOKS=y and rebuild it"
+	[[ ! -f $header || $(hooks_version "$header") == "$(hooks_version "$PATCHES"/*.patch)" ]] ||
+		die "the kernel in $kdir has another version of the memos patch: apply $ROOT/patches/$series/*.patch" \
+			"to a fresh Linux $series and rebuild it"
 	for name in MEMOS_HOOKS RUST MODULES; do
 		[[ $(option $name) == y ]] ||
 			die "the kernel in $kdir lacks CONFIG_$name=y: enable it and rebuild the kernel"

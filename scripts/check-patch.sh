@@ -1,26 +1,28 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Usage: scripts/check-patch.sh [--compile]
-# Apply the patches to the oldest and the newest linux-source-6.12 that apt offers.
+# Usage: [KERNEL=SERIES] scripts/check-patch.sh [--compile]
+# Apply the patches to the oldest and the newest source of the series that Debian offers, with git am.
 # --compile also compiles the C files that they touch in the oldest, with the hooks
 # on and off. The newest is the one that `make build` compiles.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/archive.sh
+. "$ROOT/scripts/archive.sh"
 
-PACKAGE=linux-source-6.12
+PACKAGE=linux-source-$KERNEL
 [[ $# == 0 || $* == --compile ]] || die "unknown option '$*': use --compile"
 compile=$#
-patches=("$ROOT"/patches/*.patch)
+patches=("$PATCHES"/*.patch)
 
 # touched '---'|'+++': the files that the patches need, or leave.
 touched() { awk -v side="$1" '$1 == side && sub(/^[ab]\//, "", $2) { print $2 }' "${patches[@]}" | sort -u; }
 
-# download VERSION: print the path of its package, which is kept.
-download() {
+# package_of VERSION: print the path of its package, which is kept.
+package_of() {
 	local file=$CACHE/sources/${PACKAGE}_${1//:/%3a}_all.deb
 	if [[ ! -f $file ]]; then
-		(cd "$scratch" && apt-get download -qq "$PACKAGE=$1") >&2 ||
+		(cd "$scratch" && apt-get download -qq "${SUITE_APT[@]}" "$PACKAGE=$1") >&2 ||
 			die "cannot download $PACKAGE $1; try apt-get update"
 		mkdir -p "${file%/*}"
 		mv "$scratch/${file##*/}" "$file"
@@ -41,7 +43,7 @@ compile_touched() {
 	[[ $1 == y ]] || mapfile -t objects < <(touched --- | sed -n 's/\.c$/.o/p')
 	"${kmake[@]}" tinyconfig >/dev/null 2>&1
 	sed "/^CONFIG_RUST/d; s/^CONFIG_MEMOS_HOOKS=.*/CONFIG_MEMOS_HOOKS=$1/" \
-		"$ROOT/qemu/kernel.config" >>"$tree/.config"
+		"$ROOT"/qemu/{kernel,"$KERNEL"}.config >>"$tree/.config"
 	"${kmake[@]}" olddefconfig >/dev/null 2>&1
 	[[ $("$tree/scripts/config" --file "$tree/.config" --state MEMOS_HOOKS) == "$1" ]] ||
 		die "$version: CONFIG_MEMOS_HOOKS=$1 did not survive olddefconfig"
@@ -49,18 +51,20 @@ compile_touched() {
 	echo "$version: ${#objects[@]} files compile with CONFIG_MEMOS_HOOKS=$1"
 }
 
+git_in_tree() { git -C "$tree" -c user.name=memos -c user.email=memos@localhost "$@"; }
+
 check_version() {
-	local package patch members=()
+	local package members=()
 	tree=$scratch/linux
 	mkdir "$tree"
-	package=$(download "$version")
+	package=$(package_of "$version")
 	((compile)) || mapfile -t members < <(touched --- | sed "s,^,$PACKAGE/,")
 	unpack "$package" "${members[@]}"
-	for patch in "${patches[@]}"; do
-		patch -d "$tree" -p1 --force <"$patch" >"$scratch/log" ||
-			die "${patch#"$ROOT"/} does not apply to $version: $(<"$scratch/log")"
-		echo "$version: ${patch##*/} applies; $(grep -c 'with fuzz' "$scratch/log") hunks needed fuzz"
-	done
+	git_in_tree init --quiet
+	touched --- | git_in_tree update-index --add --remove --stdin
+	git_in_tree commit --quiet --message "Linux $version"
+	git_in_tree am --quiet "${patches[@]}" || die "the patches do not apply to $version"
+	echo "$version: git am takes all ${#patches[@]} patches"
 	if ((compile)); then
 		compile_touched y
 		compile_touched n
@@ -72,7 +76,9 @@ check_version() {
 forget_outer_make
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-versions=$(apt-cache madison $PACKAGE | awk '{ print $3 }' | sort -Vu | sed -n '1p; $p' | uniq)
+SUITE_APT=()
+[[ $KERNEL == "$DEFAULT_KERNEL" ]] || use_suite "$NEWEST_KERNEL_SUITE" >&2
+versions=$(apt-cache "${SUITE_APT[@]}" madison "$PACKAGE" | awk '{ print $3 }' | sort -Vu | sed -n '1p; $p' | uniq)
 [[ $versions ]] || die "apt offers no $PACKAGE; try apt-get update"
 for version in $versions; do
 	check_version

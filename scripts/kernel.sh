@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Usage: scripts/kernel.sh [normal|debug|debian|nohooks]
+# Usage: [KERNEL=SERIES] scripts/kernel.sh [normal|debug|debian|nohooks]
 # Print the path of the patched and built guest kernel, building it if need be.
 # nohooks is normal without CONFIG_MEMOS_HOOKS: a baseline, which cannot load memos.
 # debian has Debian's own config, and is built as for `make deb CONFIG=`.
@@ -27,11 +27,13 @@ if [[ $flavour == debian ]]; then
 	echo "$tree"
 	exit
 fi
-patches=("$ROOT"/patches/*.patch)
-configs=("$ROOT/qemu/kernel.config")
+patches=("$PATCHES"/*.patch)
+configs=("$ROOT/qemu/kernel.config" "$ROOT/qemu/$KERNEL.config")
 [[ $flavour == normal ]] || configs+=("$ROOT/qemu/$flavour.config")
 kernels=$CACHE/kernels
-work=$kernels/work-$flavour
+name=$flavour
+[[ $KERNEL == "$DEFAULT_KERNEL" ]] || name=$KERNEL-$flavour
+work=$kernels/work-$name
 log=$work.log
 
 kmake() { make -C "$work" "${TOOLCHAIN[@]}" "$@"; }
@@ -58,7 +60,7 @@ source_and_compilers() {
 
 unpack() {
 	[[ $(cat "$work/.memos/base" 2>/dev/null) != "$base" ]] || return 0
-	say "unpacking Linux 6.12"
+	say "unpacking Linux $KERNEL"
 	rm -rf "$work"
 	mkdir -p "$work/.memos/pristine"
 	tar -x -I 'xz -T0' -f "$KERNEL_TARBALL" -C "$work" --strip-components=1 --no-same-owner
@@ -69,7 +71,7 @@ unpack() {
 # Patch pristine copies aside and bring over only the files that differ, so
 # that make sees no change in the others.
 apply_patches() {
-	local state=$work/.memos file patch
+	local state=$work/.memos file
 	while read -r file; do
 		grep -qxF "$file" "$state/touched" && continue
 		[[ ! -e $work/$file ]] || (cd "$work" && cp --parents "$file" "$state/pristine")
@@ -78,10 +80,7 @@ apply_patches() {
 
 	rm -rf "$state/patched"
 	cp -a "$state/pristine" "$state/patched"
-	for patch in "${patches[@]}"; do
-		patch -d "$state/patched" -p1 --force --silent <"$patch" ||
-			die "${patch#"$ROOT"/} does not apply to $KERNEL_TARBALL"
-	done
+	apply_series "$state/patched"
 	while read -r file; do
 		if [[ ! -e $state/patched/$file ]]; then
 			rm -f "$work/$file"
@@ -93,7 +92,7 @@ apply_patches() {
 
 configure() {
 	local option lost=()
-	say "configuring the $flavour kernel"
+	say "configuring the $flavour kernel of Linux $KERNEL"
 	kmake -s rustavailable
 	{
 		kmake tinyconfig
@@ -121,7 +120,7 @@ show_progress() {
 }
 
 compile() {
-	say "building the $flavour kernel (from scratch some 2,200 steps; log: $log)"
+	say "building the $flavour kernel of Linux $KERNEL (from scratch some 2,200 steps; log: $log)"
 	if ! KBUILD_BUILD_USER=memos KBUILD_BUILD_HOST=guest \
 		kmake -j"$(nproc)" bzImage modules 2>&1 | tee -a "$log" | show_progress; then
 		grep -E -A8 -m5 '(error|Error|ERROR)\b' "$log" >&2 || true
@@ -149,7 +148,7 @@ prune() {
 	local used old
 	while read -r used old; do
 		((EPOCHSECONDS - used < 86400)) || rm -rf "$old"
-	done < <(stat -c '%Y %n' "$kernels/$flavour"-* | sort -rn | tail -n +$((KEEP_TREES + 1)))
+	done < <(stat -c '%Y %n' "$kernels/$name"-* | sort -rn | tail -n +$((KEEP_TREES + 1)))
 }
 
 build() {
@@ -168,13 +167,13 @@ build() {
 	compile
 	publish
 	prune
-	say "built the $flavour kernel in ${SECONDS}s"
+	say "built the $flavour kernel of Linux $KERNEL in ${SECONDS}s"
 }
 
 "$ROOT/scripts/setup.sh"
 [[ -f $KERNEL_TARBALL ]] || die "the kernel source $KERNEL_TARBALL does not exist"
 base=$(source_and_compilers | digest)
-tree=$kernels/$flavour-$({ echo "$RECIPE $base" && wanted_options && patch_bodies; } | digest)
+tree=$kernels/$name-$({ echo "$RECIPE $base" && wanted_options && patch_bodies; } | digest)
 [[ -d $tree ]] || build >&2
 touch "$tree"
 echo "$tree"

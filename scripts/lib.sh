@@ -4,8 +4,16 @@
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
 CACHE=$(realpath -m "${MEMOS_CACHE:-$HOME/.cache/memos}")
-KERNEL_TARBALL=${MEMOS_KERNEL_TARBALL:-/usr/src/linux-source-6.12.tar.xz}
-DEBIAN_CONFIG=/usr/src/linux-config-6.12/config.amd64_none_amd64.xz
+# The two series of Linux. Debian 12 and 13 have the first, and only that suite has the second.
+DEFAULT_KERNEL=6.12
+NEWEST_KERNEL=7.3
+NEWEST_KERNEL_SUITE=trixie-backports
+KERNEL=${KERNEL:-$DEFAULT_KERNEL}
+PATCHES=$ROOT/patches/$KERNEL
+KERNEL_PACKAGES=/usr/src
+[[ $KERNEL == "$DEFAULT_KERNEL" ]] || KERNEL_PACKAGES=$CACHE/source-$KERNEL
+KERNEL_TARBALL=${MEMOS_KERNEL_TARBALL:-$KERNEL_PACKAGES/linux-source-$KERNEL.tar.xz}
+DEBIAN_CONFIG=$KERNEL_PACKAGES/linux-config-$KERNEL/config.amd64_none_amd64.xz
 DEBIAN_MODULES=$ROOT/qemu/debian-modules.txt
 CACHED_BINDGEN=$CACHE/tools/bin/bindgen
 LLVM_VERSION=19
@@ -27,6 +35,9 @@ die() {
 	say "$@"
 	exit 1
 }
+
+[[ $KERNEL == "$DEFAULT_KERNEL" || $KERNEL == "$NEWEST_KERNEL" ]] ||
+	die "unknown KERNEL '$KERNEL': use $DEFAULT_KERNEL or $NEWEST_KERNEL"
 
 [[ $EUID != 0 || ${SUDO_UID:-0} == 0 || -O $ROOT ]] ||
 	die "run this without sudo, which would leave root's files in the checkout and build a second" \
@@ -62,7 +73,22 @@ check_flavour() {
 
 # build_dir FLAVOUR: where that flavour's kernel and modules are left.
 build_dir() {
-	if [[ $1 == normal ]]; then echo "$ROOT/build"; else echo "$ROOT/build/$1"; fi
+	local folder=$ROOT/build
+	[[ $KERNEL == "$DEFAULT_KERNEL" ]] || folder+=/$KERNEL
+	[[ $1 == normal ]] || folder+=/$1
+	echo "$folder"
+}
+
+# apply_series TREE: fuzz would let a hook land in the wrong function, so none is allowed.
+apply_series() {
+	local patch report
+	for patch in "$PATCHES"/*.patch; do
+		report=$(patch -d "$1" -p1 --force --fuzz=0 --no-backup-if-mismatch --reject-file=- <"$patch" 2>&1) ||
+			die "${patch#"$ROOT"/} does not apply to $KERNEL_TARBALL:"$'\n'"$(awk '
+				/^patching file/ { file = $3 }
+				/FAILED at/ { print "  " file ": " $0 }
+				/^\|\+\+\+ / { print "  " substr($2, 3) ": no such file" }' <<<"$report")"
+	done
 }
 
 # use_guest_toolchain FLAVOUR: set TOOLCHAIN to the guest kernel's make variables.

@@ -50,7 +50,7 @@ check_checkpatch() {
 	# The patch has no sign-off or MAINTAINERS entry, and gathers its exports in one
 	# new file so that it applies to every 6.12.y. With the hooks off, its macros drop their arguments.
 	# It goes on stdin, since checkpatch takes any file that git tracks for source.
-	for patch in patches/*.patch; do
+	for patch in patches/*/*.patch; do
 		"${checkpatch[@]}" --no-signoff --ignore FILE_PATH_CHANGES,EXPORT_SYMBOL,MACRO_ARG_UNUSED \
 			- <"$patch" || status=1
 	done

@@ -112,3 +112,4 @@ install_bindgen() {
 install_packages "$@" >&2
 install_qemu >&2
 install_bindgen >&2
+"$ROOT/scripts/fetch-source.sh"

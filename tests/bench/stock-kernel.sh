@@ -9,20 +9,20 @@ set -euo pipefail
 # shellcheck source=scripts/archive.sh
 . "$ROOT/scripts/archive.sh"
 
-SERIES=7.3
-SUITE=trixie-backports
+SERIES=$NEWEST_KERNEL
+SUITE=$NEWEST_KERNEL_SUITE
 MODULES=('*/9p/*' '*/netfs/*' '*/virtio/*' '*/virtio_blk*' '*/kvm/*' '*/irqbypass*' '*/ccp/*')
 # Like ours, it lies in DRAM and has no mitigations. DAMON_STAT would keep other kdamonds from starting.
 ARGUMENTS='nokaslr mitigations=off damon_stat.enabled=0'
 fast_mib=$1 slow_mib=$2
 folder=$CACHE/stock-$SERIES
 draft=$folder.draft
-free=$folder/ours-leaves.$fast_mib.$slow_mib.$(digest <"$ROOT/build/bzImage")
+free=$folder/ours-leaves.$fast_mib.$slow_mib.$(digest <"$(build_dir normal)/bzImage")
 
 fetch() {
 	local release tree
 	say "fetching Debian's Linux $SERIES"
-	use_suite $SUITE
+	use_suite "$SUITE"
 	release=$(apt-cache "${SUITE_APT[@]}" pkgnames "linux-binary-$SERIES." |
 		sed -nE 's/^linux-binary-([^-]+-amd64)$/\1/p' | sort -V | tail -n 1)
 	[[ $release ]] || die "Debian's $SUITE no longer has Linux $SERIES; leave the policy damon-tuned out"

@@ -18,12 +18,13 @@ mock_kernel() {
 	END
 	tar -cJf "$scratch/linux.tar.xz" -C "$scratch" linux
 
-	mkdir -p "$scratch"/{cache,memos/{patches,qemu}}
+	mkdir -p "$scratch"/{cache,memos/{patches/6.12,qemu}}
 	ln -s "$CACHE/tools" "$scratch/cache"
 	cd "$scratch/memos"
 	cp -r "$ROOT/scripts" .
 	echo CONFIG_RUST=y >qemu/kernel.config
-	export MEMOS_CACHE=$scratch/cache MEMOS_KERNEL_TARBALL=$scratch/linux.tar.xz
+	: >qemu/6.12.config
+	export KERNEL=6.12 MEMOS_CACHE=$scratch/cache MEMOS_KERNEL_TARBALL=$scratch/linux.tar.xz
 	export COMPILED=$scratch/compiled
 	patch_file a first
 	patch_file b first
@@ -33,7 +34,7 @@ mock_kernel() {
 
 # patch_file NAME NEW [OLD]
 patch_file() {
-	printf '%s\n' "--- a/mm/$1.c" "+++ b/mm/$1.c" '@@ -1 +1 @@' "-${3:-plain}" "+$2" >"patches/$1.patch"
+	printf '%s\n' "--- a/mm/$1.c" "+++ b/mm/$1.c" '@@ -1 +1 @@' "-${3:-plain}" "+$2" >"patches/6.12/$1.patch"
 }
 
 test_a_hit_builds_nothing_and_ignores_the_lock() {
@@ -54,7 +55,7 @@ test_a_new_patch_rebuilds_only_what_changed_and_spares_the_old_tree() {
 
 test_a_dropped_patch_is_undone() {
 	mock_kernel
-	rm patches/a.patch
+	rm patches/6.12/a.patch
 	[[ $(xargs <"$(scripts/kernel.sh)/vmlinux") == 'plain first' ]]
 }
 
@@ -62,9 +63,32 @@ test_a_patch_that_does_not_apply_is_named_and_leaves_no_trace() {
 	mock_kernel
 	patch_file a second absent
 	expect_status 1 scripts/kernel.sh
-	expect_error 'patches/a.patch does not apply'
+	expect_error 'patches/6.12/a.patch does not apply'
+	expect_error 'mm/a.c: Hunk #1 FAILED at 1'
 	patch_file a second
 	[[ $(xargs <"$(scripts/kernel.sh)/vmlinux") == 'second first' ]]
+}
+
+test_a_hunk_whose_context_has_changed_is_refused() {
+	mock_kernel
+	printf '%s\n' '--- a/mm/a.c' '+++ b/mm/a.c' '@@ -1 +1,2 @@' ' other' '+second' >patches/6.12/a.patch
+	expect_status 1 scripts/kernel.sh
+	expect_error 'mm/a.c: Hunk #1 FAILED'
+}
+
+test_each_series_has_its_own_patches_and_tree() {
+	mock_kernel
+	cp -r patches/6.12 patches/7.3
+	: >qemu/7.3.config
+	sed -i s/first/newer/ patches/7.3/a.patch
+	[[ $(xargs <"$(KERNEL=7.3 scripts/kernel.sh)/vmlinux") == 'newer first' ]]
+	: >"$COMPILED"
+	[[ $(scripts/kernel.sh) == "$first" && ! -s $COMPILED ]]
+}
+
+test_an_unknown_series_is_named() {
+	expect_status 1 env KERNEL=5.4 scripts/kernel.sh
+	expect_error "unknown KERNEL '5.4': use 6.12 or 7.3"
 }
 
 test_a_lost_option_is_named() {

@@ -22,8 +22,8 @@ measure() {
 }
 
 {
-	measure small --fast 512M -- "$program" "$ROOT/build/memos.ko"
-	measure large --fast 5G -- "$program" "$ROOT/build/memos.ko"
+	measure small --fast 512M -- "$program" "$(build_dir normal)/memos.ko"
+	measure large --fast 5G -- "$program" "$(build_dir normal)/memos.ko"
 	if (($# == 0)); then
 		tree=$("$ROOT/scripts/kernel.sh" nohooks)
 		measure nohooks --fast 512M --kernel "$tree/arch/x86/boot/bzImage" -- "$program"
