@@ -135,6 +135,18 @@ add_ports() {
 	((terminal == 0)) || qemu+=(-chardev 'stdio,id=tty,signal=off' -device 'virtconsole,chardev=tty')
 }
 
+# When one emulated CPU switches a PCI memory window on or off, as every boot does, QEMU 10 can
+# deliver another's write to the wrong device. An interrupt then never ends, or QEMU aborts.
+# So the devices have ports alone, unless -icount makes the CPUs take turns.
+avoid_memory_windows() {
+	local device
+	[[ $accel == tcg && ${extra_qemu_args[*]} != *-icount* ]] || return 0
+	qemu+=(-machine sata=off)
+	for device in virtio-{9p,blk,serial}-pci; do
+		qemu+=(-global "$device.disable-modern=on" -global "$device.vectors=0")
+	done
+}
+
 describe_machine() {
 	qemu=(qemu-system-x86_64 -nodefaults -no-user-config -display none -nic none -no-reboot)
 	[[ ! -d $CACHED_QEMU ]] || qemu+=(-L "$CACHED_QEMU/usr/share/qemu" -L "$CACHED_QEMU/usr/share/seabios")
@@ -143,6 +155,7 @@ describe_machine() {
 		numa_balancing=disable memhp_default_state=offline)
 	add_processor
 	add_nodes
+	avoid_memory_windows
 	add_iommu
 	add_disks
 	add_folders

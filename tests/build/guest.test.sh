@@ -61,6 +61,14 @@ test_two_nodes_in_each_tier_with_a_disk_and_an_iommu() {
 	expect_output 0-1 2-3 1 32768 dmar0
 }
 
+# See avoid_memory_windows in qemu/machine.sh. Bit 9 of a resource's flags marks memory.
+test_no_pci_device_has_a_memory_window() {
+	local flags
+	expect_status 0 guest --accel tcg --disk 16M --iommu "cut -d' ' -f3 /sys/bus/pci/devices/*/resource"
+	[[ -s $scratch/out ]]
+	while read -r flags; do (((flags & 1 << 9) == 0)); done <"$scratch/out"
+}
+
 test_the_module_is_loaded_on_request_only() {
 	expect_status 1 guest test -d /sys/module/memos
 	expect_status 0 guest --load fast_nodes=0 slow_nodes=1 test -d /sys/module/memos
