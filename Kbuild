@@ -14,7 +14,7 @@ obj-m := memos.o
 memos-y := src/memos_main.o src/sys/helpers.o
 
 ccflags-y := -I$(src)/src/sys -I$(src)/src
-rustflags-y := --remap-path-prefix=$(src)/=
+rustflags-y := --remap-path-prefix=$(src)/= --cfg LINUX_$(VERSION)
 
 bindgen-header := $(src)/src/sys/helpers.h
 bindgen-parameters := $(src)/src/sys/bindgen_parameters

@@ -8,6 +8,8 @@ CACHE=$(realpath -m "${MEMOS_CACHE:-$HOME/.cache/memos}")
 DEFAULT_KERNEL=6.12
 NEWEST_KERNEL=7.3
 NEWEST_KERNEL_SUITE=trixie-backports
+# So that two kernels test both series, the tests' debug guests run the newest, unless one is named.
+DEBUG_KERNEL=${DEBUG_KERNEL:-${KERNEL:-$NEWEST_KERNEL}}
 KERNEL=${KERNEL:-$DEFAULT_KERNEL}
 PATCHES=$ROOT/patches/$KERNEL
 KERNEL_PACKAGES=/usr/src
@@ -22,6 +24,8 @@ FLAVOURS='normal|debug|debian'
 QEMU_VERSION=10
 CACHED_QEMU=$CACHE/qemu-$QEMU_VERSION
 [[ $PATH == "$CACHED_QEMU"/* ]] || PATH=$CACHED_QEMU/usr/bin:$PATH
+# For measurements. Linux 7.3's DAMON_STAT takes CPU time, and keeps other kdamonds from starting.
+NO_DAMON_STAT=damon_stat.enabled=0
 # The first line of a splat in a kernel log, straight after the time stamp.
 SPLAT='^(\[[^]]*\] *)*(WARNING: |BUG[: ]|kernel BUG|Oops|Kernel panic|UBSAN:'
 SPLAT+='|general protection fault|pagealloc: |-+\[ cut here|\[ BUG: '
@@ -77,6 +81,16 @@ build_dir() {
 	[[ $KERNEL == "$DEFAULT_KERNEL" ]] || folder+=/$KERNEL
 	[[ $1 == normal ]] || folder+=/$1
 	echo "$folder"
+}
+
+# Once the newest series has left Debian's archive, the default one stands in for it. Sets LEFT_OUT.
+choose_debug_kernel() {
+	[[ $DEBUG_KERNEL == "$KERNEL" ]] || KERNEL=$DEBUG_KERNEL "$ROOT/scripts/fetch-source.sh" || {
+		LEFT_OUT="left out Linux $DEBUG_KERNEL, which could not be fetched: the debug kernel is $KERNEL"
+		say "$LEFT_OUT"
+		DEBUG_KERNEL=$KERNEL
+	}
+	export DEBUG_KERNEL LEFT_OUT
 }
 
 # apply_series TREE: fuzz would let a hook land in the wrong function, so none is allowed.

@@ -61,7 +61,13 @@ check_mypy() { qemu/meter/python.sh -m mypy --strict --cache-dir build/mypy qemu
 
 check_clippy() { cargo clippy --workspace --all-targets -- -D warnings; }
 
-check_module_clippy() { CLIPPY=1 KRUSTFLAGS=-Dwarnings scripts/module.sh "${FLAVOUR:-normal}"; }
+# Each series has lints of its own, and its own side of src/sys/series.rs. These are the tests' two kernels.
+check_module_clippy() {
+	local -x CLIPPY=1 KRUSTFLAGS=-Dwarnings
+	scripts/module.sh "${FLAVOUR:-normal}" || return
+	choose_debug_kernel
+	[[ $DEBUG_KERNEL == "$KERNEL" ]] || KERNEL=$DEBUG_KERNEL scripts/module.sh debug
+}
 
 check_stack() {
 	scripts/module.sh normal >/dev/null && scripts/stack-depth.py build/memos.ko $MOST_STACK_BYTES

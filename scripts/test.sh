@@ -22,16 +22,21 @@ suite() {
 	failed=$((failed + new_failed))
 	skipped=$((skipped + new_skipped))
 	((new_failed > 0)) || return 0
-	# Each cause stands just before its verdict.
-	failures+=("$1: $new_failed failed; see $log"$'\n'"$(grep -B2 -m10 '^not ok' "$log")")
+	failures+=("$1: $new_failed failed; see $log"$'\n'"$(causes "$log")")
+}
+
+# causes LOG: each stands just before its verdict. Of a guest that broke off, one verdict is enough.
+causes() {
+	awk '/^not ok/ && previous ~ /^not ok.*# no result$/ && /# no result$/ { next } { print; previous = $0 }' "$1" |
+		grep -B3 -m20 '^not ok'
 }
 
 cd "$ROOT" || exit
 forget_outer_make
 mkdir -p "$logs"
 failures=()
-if scripts/setup.sh chromium && make --no-print-directory build &&
-	make --no-print-directory build FLAVOUR=debug; then
+if scripts/setup.sh chromium && make --no-print-directory build && choose_debug_kernel &&
+	make --no-print-directory build KERNEL="$DEBUG_KERNEL" FLAVOUR=debug; then
 	suite host cargo test --workspace --no-fail-fast
 	for script in tests/{build,packages,bench,manual,released}/*.test.sh; do
 		suite "$(basename "$script" .test.sh)" "$script"
@@ -43,6 +48,7 @@ else
 fi
 
 for failure in "${failures[@]}"; do say "$failure"; done
+[[ -z ${LEFT_OUT:-} ]] || say "$LEFT_OUT"
 totals="$passed passed, $failed failed"
 ((skipped == 0)) || totals+=", $skipped skipped"
 echo "$totals"

@@ -82,7 +82,11 @@ impl Event {
         let reopened = removable && system::unless_cpus_change(|| self.open()) == Some(Ok(()));
         if !reopened && !replace(&mut self.said_off, true) {
             let until = if removable { "that is back" } else { "it is set again" };
-            pr_warn!("event {} has lost its CPU: it counts 0 until {}\n", self.spec, until);
+            let spec = &self.spec;
+            pr_warn!(
+                "{}\n",
+                format_args!("event {spec} has lost its CPU: it counts 0 until {until}")
+            );
         }
     }
 

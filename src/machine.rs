@@ -157,6 +157,7 @@ impl Machine {
                 "fast nodes [{fast}], slow nodes [{slow}], {slabs} cache slabs, {banks} banks"
             )
         );
+        pr_info!("the last-level cache has {} KiB\n", self.llc_kib);
         if slow.is_empty() {
             pr_warn!("no slow tier: check /sys/devices/virtual/memory_tiering, or load with fast_nodes= and slow_nodes=; monitoring and colouring still work\n");
         }

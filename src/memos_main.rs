@@ -5,6 +5,8 @@
 //! The lock order is in `docs/architecture.md`.
 
 #![deny(unsafe_code)]
+// Its remedy, `Option::is_none_or`, is newer than the oldest Rust of Linux 6.12.
+#![allow(clippy::unnecessary_map_or)]
 
 // Policy: these need only `core`, and the host tests compile the same files.
 pub mod abi;
@@ -44,7 +46,6 @@ use state::Memos;
 module! {
     type: MemosModule,
     name: "memos",
-    author: "The memos developers",
     description: "Write-aware memory tiering and page colouring",
     license: "GPL",
 }

@@ -9,6 +9,8 @@ use crate::migrate::explain::explain;
 use crate::refuse;
 use crate::state::Memos;
 use crate::sys::patience::Patience;
+use crate::sys::series::user_slice;
+use crate::sys::series::AsBytes;
 use crate::sys::uapi::{self, Explanation, Page, ReadPages};
 use crate::sys::{node, table};
 use crate::sysmon::memory::{Cell, Entry, Folio, Region, Shadow};
@@ -19,8 +21,6 @@ use crate::sysmon::reuse::Reuse;
 use crate::targets::Process;
 use crate::units::{Node, Tiers, PAGE_SIZE, REGION_SIZE};
 use kernel::prelude::*;
-use kernel::types::AsBytes;
-use kernel::uaccess::UserSlice;
 
 /// Pages that are gathered between two copies to the user, which cannot be made under `mmap_lock`.
 const CHUNK_PAGES: usize = 4096;
@@ -106,8 +106,7 @@ fn list<T: AsBytes + Copy + Default>(
     }
     let process = find_process(memos, request.pid)?;
     let (stride, capacity) = (request.stride as usize, request.capacity as usize);
-    let mut out =
-        UserSlice::new(request.pages as usize, capacity * core::mem::size_of::<T>()).writer();
+    let mut out = user_slice(request.pages as usize, capacity * core::mem::size_of::<T>()).writer();
     let mut chunk = List::<T>::new(capacity.min(CHUNK_PAGES))?;
     (request.count, request.pass) = (0, memos.stats.count(Counter::Passes));
 

@@ -7,15 +7,15 @@ use super::{eager, inspect, observers};
 use crate::buddy_color::binding::Binding;
 use crate::state::Memos;
 use crate::sys::device::{FileId, Ioctls};
+use crate::sys::series::user_slice;
+use crate::sys::series::{AsBytes, FromBytes};
 use crate::sys::{system, uapi};
 use crate::{bound, refuse};
 use core::mem::size_of;
 use kernel::prelude::*;
-use kernel::types::{AsBytes, FromBytes};
-use kernel::uaccess::UserSlice;
 
 fn read<T: FromBytes>(argument: usize) -> Result<T> {
-    let request = UserSlice::new(argument, size_of::<T>()).reader().read();
+    let request = user_slice(argument, size_of::<T>()).reader().read();
     request.map_err(|error| refuse!(error, "ioctl: cannot read the argument"))
 }
 
@@ -25,7 +25,7 @@ fn exchange<T: FromBytes + AsBytes>(
     serve: impl FnOnce(&mut T) -> Result,
 ) -> Result {
     let write = |request: &T| {
-        let written = UserSlice::new(argument, size_of::<T>()).writer().write(request);
+        let written = user_slice(argument, size_of::<T>()).writer().write(request);
         written.map_err(|error| refuse!(error, "ioctl: cannot write the argument"))
     };
     let mut request = read(argument)?;

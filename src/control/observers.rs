@@ -6,11 +6,11 @@ use super::checks::{check_pid, check_reserved};
 use crate::refuse;
 use crate::state::Memos;
 use crate::sys::device::FileId;
+use crate::sys::series::user_slice;
 use crate::sys::uapi::{ReadTargets, Target, Watch, TARGET_PID, WATCH_NO_MIGRATE, WATCH_PROCESS};
 use crate::units::TenantId;
 use core::mem::size_of;
 use kernel::prelude::*;
-use kernel::uaccess::UserSlice;
 
 pub(super) fn read_targets(memos: &Memos, request: &mut ReadTargets) -> Result {
     check_reserved(&request.reserved)?;
@@ -22,7 +22,7 @@ pub(super) fn read_targets(memos: &Memos, request: &mut ReadTargets) -> Result {
     let is_visible = |it: &&Target| it.pid != 0 && it.tenant != TenantId::NOBODY.0.into();
     let (visible, capacity) = (all.iter().filter(is_visible), request.capacity as usize);
     request.count = visible.clone().count() as u32;
-    let mut out = UserSlice::new(request.targets as usize, capacity * size_of::<Target>()).writer();
+    let mut out = user_slice(request.targets as usize, capacity * size_of::<Target>()).writer();
     visible
         .take(capacity)
         .try_for_each(|target| out.write(target))

@@ -87,7 +87,7 @@ impl DmaPool {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             held <- new_mutex!(Held { channels: Default::default(), hung: Default::default(), failed_until_ms: 0 }),
-            leases <- new_mutex!(Default::default()),
+            leases <- new_mutex!([const { None }; MOST_CHANNELS]),
         })
     }
 

@@ -74,7 +74,7 @@ impl Cgroup {
         // SAFETY: We own a reference, and the buffer has the size that we give.
         let len = unsafe { c::c_cgroup_path(self.0, buffer.as_mut_ptr(), PATH_BYTES) };
         let bytes = usize::try_from(len).ok().and_then(|len| buffer.get(..=len)).ok_or(E2BIG)?;
-        Ok(CStr::from_bytes_with_nul(bytes)?.to_cstring()?)
+        Ok(CString::try_from(CStr::from_bytes_with_nul(bytes).map_err(|_| EINVAL)?)?)
     }
 
     /// Whether `task` is in it or below it.

@@ -8,6 +8,7 @@
 //! Locks nest in this order: a device, its bus's notifier chain, a channel's turn, dmaengine's list.
 
 use super::c;
+use super::series::bytes_of;
 use super::system::{self, GFP_OPTIONAL};
 use super::unbind::{whole_family, Dependant, Listener};
 use crate::units::Node;
@@ -200,7 +201,7 @@ impl Lease {
         });
         // SAFETY: The channel is ours, and `let_go` keeps its driver, and so the name, until the turn ends.
         *turn = (!raw.is_null()).then(|| unsafe {
-            let quirks = Quirks::of(CStr::from_char_ptr(c::c_dma_driver(raw)).as_bytes());
+            let quirks = Quirks::of(bytes_of(CStr::from_char_ptr(c::c_dma_driver(raw))));
             Lent { raw, device: c::c_dma_device(raw), quirks }
         });
         self.channel.open.store(turn.is_some(), SeqCst);

@@ -54,11 +54,17 @@ impl<'a> FolioRef<'a> {
     #[inline]
     pub(super) unsafe fn containing(pfn: Pfn) -> Self {
         let page = Self(page_of(pfn).cast(), PhantomData);
-        // A tail page holds the address of its head, plus one.
-        match page.word(c::C_PAGE_HEAD) {
-            head if head & 1 == 1 => Self((head - 1) as *mut c::folio, PhantomData),
-            _ => page,
+        if page.is_tail() {
+            // SAFETY: The descriptor is valid. How a tail names its head depends on the kernel.
+            Self(unsafe { c::c_page_folio(page_of(pfn)) }, PhantomData)
+        } else {
+            page
         }
+    }
+
+    #[inline]
+    fn is_tail(self) -> bool {
+        self.word(c::C_PAGE_TAIL) & 1 == 1
     }
 
     /// The folio of `pfn`, if it is an unpinned base page that is anonymous or on an LRU list.
@@ -69,7 +75,7 @@ impl<'a> FolioRef<'a> {
     #[inline(always)]
     pub(super) unsafe fn base_page(pfn: Pfn) -> Option<Self> {
         let page = Self(page_of(pfn).cast(), PhantomData);
-        let plain = page.word(c::C_PAGE_HEAD) & 1 == 0
+        let plain = !page.is_tail()
             && !page.has(c::C_FLAG_HEAD)
             && (page.is_anon() || page.has(c::C_FLAG_LRU))
             && (page.counter(c::C_PAGE_REFCOUNT) as u32) < c::C_PIN_BIAS;

@@ -11,6 +11,8 @@
 
 static char *fast_nodes, *slow_nodes, *geometry, *cache_masks, *bank_masks;
 
+MODULE_AUTHOR("The memos developers");
+
 module_param(fast_nodes, charp, 0444);
 MODULE_PARM_DESC(fast_nodes, "DRAM nodes, such as 0,2-3 (default: the kernel's top memory tier)");
 module_param(slow_nodes, charp, 0444);

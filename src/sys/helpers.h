@@ -4,6 +4,7 @@
  * one-line forwarders as c_name(). helpers.c gives FORWARD a body.
  */
 #include <linux/acpi.h>
+#include <linux/cacheinfo.h>
 #include <linux/cgroup.h>
 #include <linux/compaction.h>
 #include <linux/cpu.h>
@@ -36,6 +37,7 @@
 #include <asm/tlbflush.h>
 
 #include "../uapi/memos.h"
+#include "series.h"
 
 /* Exported by the patch, but declared where modules cannot see them. */
 void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long end,
@@ -58,7 +60,7 @@ CONSTANT(u64, ACCESSED, _PAGE_ACCESSED);
 CONSTANT(u64, DIRTY, _PAGE_DIRTY);
 CONSTANT(u64, SAVED_DIRTY, _PAGE_SAVED_DIRTY);
 CONSTANT(u64, HUGE, _PAGE_PSE);
-CONSTANT(u64, NOT_NORMAL, _PAGE_SPECIAL | _PAGE_DEVMAP);
+CONSTANT(u64, NOT_NORMAL, PTE_NOT_NORMAL);
 FORWARD(u64, pfn_mask, PTE_PFN_MASK, void)
 FORWARD(pmd_t *, find_pmd, mm_find_pmd(mm, address), struct mm_struct *mm, unsigned long address)
 FORWARD(spinlock_t *, pmd_lock, pmd_lock(mm, pmd), struct mm_struct *mm, pmd_t *pmd)
@@ -129,9 +131,9 @@ FORWARD(u64, policy_nodes, READ_ONCE(nodes_addr(policy->nodes)[0]), struct mempo
 /* Page descriptors, which the sampler reads without a call */
 CONSTANT(size_t, PAGE_STRUCT_SIZE, sizeof(struct page));
 CONSTANT(size_t, PAGE_FLAGS, offsetof(struct page, flags));
-CONSTANT(size_t, PAGE_HEAD, offsetof(struct page, compound_head));
+CONSTANT(size_t, PAGE_TAIL, offsetof(struct page, PAGE_TAIL_FIELD));
 CONSTANT(size_t, PAGE_MAPPING, offsetof(struct page, mapping));
-CONSTANT(size_t, PAGE_INDEX, offsetof(struct page, index));
+CONSTANT(size_t, PAGE_INDEX, offsetof(struct page, PAGE_INDEX_FIELD));
 CONSTANT(size_t, PAGE_MAPCOUNT, offsetof(struct page, _mapcount));
 CONSTANT(size_t, PAGE_REFCOUNT, offsetof(struct page, _refcount));
 CONSTANT(u64, FLAG_HEAD, BIT(PG_head));
@@ -144,10 +146,11 @@ CONSTANT(u64, FLAG_YOUNG, BIT(PG_young));
 CONSTANT(u64, FLAG_IDLE, BIT(PG_idle));
 CONSTANT(u64, NODE_SHIFT, NODES_PGSHIFT);
 CONSTANT(u64, NODE_MASK, NODES_MASK);
-CONSTANT(u64, MAPPING_ANON, PAGE_MAPPING_ANON);
-CONSTANT(u64, MAPPING_FLAGS, PAGE_MAPPING_FLAGS);
+CONSTANT(u64, MAPPING_ANON, FOLIO_MAPPING_ANON);
+CONSTANT(u64, MAPPING_FLAGS, FOLIO_MAPPING_FLAGS);
 CONSTANT(u32, PIN_BIAS, GUP_PIN_COUNTING_BIAS);
 FORWARD(struct page *, first_page, pfn_to_page(0), void)
+FORWARD(struct folio *, page_folio, page_folio(page), struct page *page)
 FORWARD(struct page *, online_page, pfn_to_online_page(pfn), unsigned long pfn)
 FORWARD(int, pfn_node, page_to_nid(pfn_to_page(pfn)), unsigned long pfn)
 FORWARD(int, online_node,
@@ -184,17 +187,17 @@ FORWARD(void, folio_list_add, list_add_tail(&folio->lru, list),
 FORWARD(void, folio_list_del, list_del_init(&folio->lru), struct folio *folio)
 FORWARD(struct folio *, folio_list_first, list_first_entry_or_null(list, struct folio, lru),
 	struct list_head *list)
-FORWARD(void, rmap_walk, rmap_walk(folio, control),
-	struct folio *folio, struct rmap_walk_control *control)
-FORWARD(struct anon_vma *, lock_anon_vma, folio_lock_anon_vma_read(folio, control),
+FORWARD(void, rmap_walk, (control->anon_lock = folio_lock_anon_vma_read, rmap_walk(folio, control)),
 	struct folio *folio, struct rmap_walk_control *control)
 FORWARD(void, lru_add_drain_all, lru_add_drain_all(), void)
 FORWARD(void, lru_add_drain, lru_add_drain(), void)
 
 /* Page cache. The first test is of a frame that may have any owner, or none. */
 FORWARD(bool, folio_is_listed_head,
-	!PageTail(&folio->page) && test_bit(PG_lru, &folio->flags), struct folio *folio)
-FORWARD(bool, folio_is_cache, READ_ONCE(folio->mapping) && !folio_mapping_flags(folio),
+	!PageTail(&folio->page) && test_bit(PG_lru, (unsigned long *)&folio->flags), struct folio *folio)
+FORWARD(bool, folio_is_cache,
+	({ unsigned long mapping = (unsigned long)READ_ONCE(folio->mapping);
+	   mapping && !(mapping & FOLIO_MAPPING_FLAGS); }),
 	struct folio *folio)
 FOLIO(bool, test_writeback)
 FORWARD(unsigned long, reclaim, reclaim_pages(list), struct list_head *list)
@@ -213,9 +216,9 @@ FORWARD(int, file_maps_trylock, i_mmap_trylock_read(file), struct address_space 
 FORWARD(void, file_maps_lock, i_mmap_lock_read(file), struct address_space *file)
 FORWARD(void, file_maps_unlock, i_mmap_unlock_read(file), struct address_space *file)
 FORWARD(bool, hugetlb_isolate,
-	({ LIST_HEAD(list); bool taken = isolate_hugetlb(folio, &list); list_del(&list); taken; }),
+	({ LIST_HEAD(list); bool taken = folio_isolate_hugetlb(folio, &list); list_del(&list); taken; }),
 	struct folio *folio)
-FORWARD(void, hugetlb_putback, folio_putback_active_hugetlb(folio), struct folio *folio)
+FORWARD(void, hugetlb_putback, folio_putback_hugetlb(folio), struct folio *folio)
 FORWARD(unsigned long, hugetlb_free,
 	({ struct hstate *h = size_to_hstate(PMD_SIZE);
 	   h ? max_t(long, h->free_huge_pages_node[node] - h->resv_huge_pages, 0) : 0; }),
@@ -310,7 +313,11 @@ FORWARD(struct folio *, folio_alloc, __folio_alloc(gfp, order, node, NULL),
 	gfp_t gfp, unsigned int order, int node)
 FORWARD(bool, section_online, online_section_nr(section), unsigned long section)
 FORWARD(unsigned int, physical_bits, boot_cpu_data.x86_phys_bits, void)
-FORWARD(unsigned int, cache_kib, boot_cpu_data.x86_cache_size, void)
+FORWARD(unsigned int, cache_kib,
+	({ struct cpu_cacheinfo *caches = get_cpu_cacheinfo(raw_smp_processor_id());
+	   caches->info_list && caches->num_leaves ?
+	   caches->info_list[caches->num_leaves - 1].size / SZ_1K : 0; }),
+	void)
 FORWARD(int, numa_balancing, READ_ONCE((int){ sysctl_numa_balancing_mode }), void)
 
 /* Memory hotplug */
@@ -371,12 +378,14 @@ FORWARD(int, resched, cond_resched(), void)
 FORWARD(u64, turn_ns,
 	single_task_running() || !(current->flags & PF_KTHREAD) ? 0 :
 	task_sched_runtime(current) - current->se.prev_sum_exec_runtime, void)
+FORWARD(u64, now_ns, ktime_get_ns(), void)
 FORWARD(void, sleep_us, usleep_range(us, us + us / 4), unsigned long us)
 FORWARD(bool, is_admin, capable(CAP_SYS_ADMIN), void)
 FORWARD(bool, is_admin_quietly, ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN), void)
 
 /* Workers */
-FORWARD(struct kthread_worker *, worker_create, kthread_create_worker(0, "kmemosd/%d", node), int node)
+FORWARD(struct kthread_worker *, worker_create, kthread_run_worker(0, "kmemosd/%d", node), int node)
+FORWARD(void, worker_wait, kthread_flush_worker(worker), struct kthread_worker *worker)
 FORWARD(void, worker_destroy, kthread_destroy_worker(worker), struct kthread_worker *worker)
 FORWARD(struct task_struct *, worker_task, worker->task, struct kthread_worker *worker)
 FORWARD(bool, cpus_try_lock, cpus_read_trylock(), void)
@@ -386,6 +395,7 @@ FORWARD(int, task_confine, ({
 	struct task_struct *kthreadd = unrcu_pointer(task->real_parent);
 
 	if (cpus) {
+		guard(rcu)();
 		cpumask_and(cpus, &kthreadd->cpus_mask, housekeeping_cpumask(HK_TYPE_KTHREAD));
 		cpumask_and(cpus, cpus, housekeeping_cpumask(HK_TYPE_DOMAIN));
 		if (cpumask_intersects(cpus, cpumask_of_node(node)))
@@ -475,7 +485,10 @@ FORWARD(struct kobject *, directory_add, kobject_create_and_add(name, parent ?: 
 	const char *name, struct kobject *parent)
 FORWARD(void, directory_del, kobject_del(directory), struct kobject *directory)
 FORWARD(void, directory_put, kobject_put(directory), struct kobject *directory)
-FORWARD(void, file_init, ({ sysfs_attr_init(&file->attr); }), struct kobj_attribute *file)
+FORWARD(void, file_init, ({ file->show = show; file->store = store; sysfs_attr_init(&file->attr); }),
+	struct kobj_attribute *file,
+	ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *),
+	ssize_t (*store)(struct kobject *, struct kobj_attribute *, const char *, size_t))
 FORWARD(int, file_add, sysfs_create_file(directory, &file->attr),
 	struct kobject *directory, struct kobj_attribute *file)
 CONSTANT(int, DYNAMIC_MINOR, MISC_DYNAMIC_MINOR);

@@ -154,7 +154,6 @@ impl Isolated {
             arg: core::ptr::from_mut(&mut search).cast(),
             try_lock: true,
             rmap_one: Some(visit::<T>),
-            anon_lock: Some(c::c_lock_anon_vma),
             ..Default::default()
         };
         // SAFETY: We own a reference, and hold the folio's lock over the walk as it demands. The

@@ -21,6 +21,7 @@ pub(crate) mod migrate;
 pub(crate) mod node;
 pub(crate) mod patience;
 pub(crate) mod perf;
+pub(crate) mod series;
 pub(crate) mod shadow;
 pub(crate) mod socket;
 pub(crate) mod space;
@@ -35,6 +36,7 @@ mod walk;
 
 #[allow(
     clippy::all,
+    clippy::pedantic,
     clippy::undocumented_unsafe_blocks,
     dead_code,
     improper_ctypes,

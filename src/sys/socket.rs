@@ -25,6 +25,8 @@ impl SocketWorker {
         // SAFETY: Has no precondition beyond a context that may sleep.
         let raw = kernel::error::from_err_ptr(unsafe { c::c_worker_create(node.0.into()) })?;
         let worker = Self { raw: NonNull::new(raw).ok_or(ENOMEM)?, node };
+        // SAFETY: We own the worker. Linux 7.3 resets a thread's CPUs as it starts, so wait for that.
+        unsafe { c::c_worker_wait(raw) };
         worker.go_home();
         Ok(worker)
     }

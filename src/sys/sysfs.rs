@@ -90,11 +90,7 @@ impl<T: Files> Tree<T> {
     pub(crate) fn add_file(&mut self, name: impl fmt::Display, mode: u16, id: T::Id) -> Result {
         let directory = *self.directories.last().ok_or(ENOENT)?;
         let name = CString::try_from_fmt(format_args!("{name}"))?;
-        let mut attribute = c::kobj_attribute {
-            show: Some(Self::show),
-            store: Some(Self::store),
-            ..Default::default()
-        };
+        let mut attribute = c::kobj_attribute::default();
         (attribute.attr.name, attribute.attr.mode) = (name.as_char_ptr(), mode);
         let file = KBox::new(
             File { attribute: Opaque::new(attribute), name, files: self.files.clone(), id },
@@ -104,7 +100,7 @@ impl<T: Files> Tree<T> {
         self.entries.push(file, GFP_KERNEL)?;
         // SAFETY: The directory is ours, and the attribute and its name outlive it.
         kernel::error::to_result(unsafe {
-            c::c_file_init(attribute);
+            c::c_file_init(attribute, Some(Self::show), Some(Self::store));
             c::c_file_add(directory, attribute)
         })
     }

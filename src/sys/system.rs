@@ -7,7 +7,7 @@ use kernel::prelude::*;
 
 /// For the working memory of the loop and the movers, whose work can wait: it fails rather than call
 /// the OOM killer.
-// SAFETY: `Flags` is one `gfp_t`, but 6.12 has no constructor for it outside the `kernel` crate.
+// SAFETY: `Flags` is one `gfp_t`, but there is no constructor for it outside the `kernel` crate.
 pub(crate) const GFP_OPTIONAL: kernel::alloc::Flags =
     unsafe { core::mem::transmute(c::C_GFP_OPTIONAL) };
 
@@ -47,9 +47,9 @@ pub(crate) fn physical_bits() -> u32 {
     unsafe { c::c_physical_bits() }
 }
 
-/// The size of the last-level cache.
+/// The size of this CPU's last-level cache, or 0 if the kernel does not know it.
 pub(crate) fn cache_kib() -> u32 {
-    // SAFETY: Reads what the boot CPU reported.
+    // SAFETY: A CPU keeps its list of caches once it has been online.
     unsafe { c::c_cache_kib() }
 }
 
@@ -61,12 +61,13 @@ pub(crate) fn numa_balancing() -> bool {
 
 /// Monotonic time.
 pub(crate) fn now_ms() -> u64 {
-    kernel::time::Ktime::ktime_get().to_ms().unsigned_abs()
+    now_us() / 1000
 }
 
 /// The same, more finely.
 pub(crate) fn now_us() -> u64 {
-    kernel::time::Ktime::ktime_get().to_ns().unsigned_abs() / 1000
+    // SAFETY: The clock can be read in any context.
+    unsafe { c::c_now_ns() / 1000 }
 }
 
 /// Lets the freezer ask the calling kthread to stand still, as it does before a suspend.

@@ -3,7 +3,7 @@
 //! The structures and numbers of `src/uapi/memos.h`.
 
 use super::c;
-use kernel::types::{AsBytes, FromBytes};
+use crate::sys::series::{AsBytes, FromBytes};
 
 pub(crate) use c::{
     memos_explanation as Explanation, memos_migrate as Migrate, memos_page as Page,

@@ -6,6 +6,7 @@ use super::spelling::{self, Namespace};
 use crate::abi::tenant::{self, Claim, Declared, Tenant, NO_CEILING};
 use crate::refuse;
 use crate::sys::cgroup::Cgroup;
+use crate::sys::series::bytes_of;
 use crate::sys::task::{Rcu, TaskRef};
 use crate::units::TenantId;
 use kernel::prelude::*;
@@ -58,7 +59,7 @@ impl Cgroups {
     ) -> Result<(KVec<Tenant>, Claim)> {
         let present = self.targets.iter().map(|target| Declared {
             id: target.id,
-            path: target.path.as_bytes(),
+            path: bytes_of(&target.path),
             limits: target.limits,
         });
         let mut declared = KVec::new();
@@ -75,10 +76,10 @@ impl Cgroups {
         // The cgroup itself may be gone by now.
         let (resolved, namespace) = (spelling::resolve(text).ok(), Namespace::of_caller()?);
         let found = self.targets.iter().position(|target| match &resolved {
-            Some(path) => path.as_bytes() == target.path.as_bytes(),
+            Some(path) => bytes_of(path) == bytes_of(&target.path),
             None => {
-                CString::try_from_fmt(kernel::fmt!("{}", namespace.spell(target.path.as_bytes())))
-                    .is_ok_and(|spelt| spelt.as_bytes() == text.as_bytes())
+                CString::try_from_fmt(format_args!("{}", namespace.spell(bytes_of(&target.path))))
+                    .is_ok_and(|spelt| bytes_of(&spelt) == text.as_bytes())
             }
         });
         found.ok_or_else(|| refuse!(ENOENT, "cgroup {text:?} is not a target"))
@@ -89,7 +90,7 @@ impl Cgroups {
         spelling::check(text)?;
         let path = spelling::resolve(text)
             .map_err(|error| refuse!(error, "cannot find cgroup {text:?}: {error:?}"))?;
-        if self.targets.iter().any(|known| known.path.as_bytes() == path.as_bytes()) {
+        if self.targets.iter().any(|known| bytes_of(&known.path) == bytes_of(&path)) {
             return Ok(None);
         }
         let in_turn = (0..MOST_CGROUPS).map(|step| (self.last_id + step) % MOST_CGROUPS + 1);
@@ -101,7 +102,7 @@ impl Cgroups {
             })?;
         let limits = Tenant::default();
         let (table, _) =
-            self.resolve(Some, Some(Declared { id, path: path.as_bytes(), limits }))?;
+            self.resolve(Some, Some(Declared { id, path: bytes_of(&path), limits }))?;
         self.targets.push(Target { id, path, limits, cgroup: None }, GFP_KERNEL)?;
         (self.table, self.last_id) = (table, id.index());
         Ok(Some(id))
@@ -144,7 +145,7 @@ impl Cgroups {
     pub(super) fn refresh(&mut self) {
         for target in self.targets.iter_mut() {
             if target.cgroup.as_ref().map_or(true, Cgroup::is_removed) {
-                target.cgroup = Cgroup::find_from_root(target.path.as_bytes());
+                target.cgroup = Cgroup::find_from_root(bytes_of(&target.path));
             }
         }
     }
@@ -152,6 +153,6 @@ impl Cgroups {
     /// The innermost target that holds `task`.
     pub(super) fn holder(&self, task: TaskRef<'_>, rcu: &Rcu) -> Option<TenantId> {
         let holds = |target: &&Target| target.cgroup.as_ref().is_some_and(|c| c.holds(task, rcu));
-        self.targets.iter().filter(holds).max_by_key(|target| target.path.len()).map(|t| t.id)
+        self.targets.iter().filter(holds).max_by_key(|target| bytes_of(&target.path).len()).map(|t| t.id)
     }
 }

@@ -20,6 +20,8 @@ use crate::refuse;
 use crate::sort::sort_by_key;
 use crate::sys::device::FileId;
 use crate::sys::patience::Waits;
+use crate::sys::series::bytes_of;
+use crate::sys::series::init_array_from_fn;
 use crate::sys::system::{self, GFP_OPTIONAL};
 use crate::sys::task::{Owner, Rcu, TaskRef};
 use crate::units::{TenantId, PAGE_SHIFT};
@@ -27,7 +29,6 @@ use cgroups::Cgroups;
 use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use homes::Homes;
-use kernel::init::init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Mutex};
 use process::with_thread;
@@ -182,7 +183,7 @@ impl Targets {
         let namespace = Namespace::of_caller().map_err(|_| fmt::Error)?;
         let rules = self.rules.lock();
         let mut targets = rules.cgroups.all().iter();
-        targets.try_for_each(|target| writeln!(out, "{}", namespace.spell(target.path.as_bytes())))
+        targets.try_for_each(|target| writeln!(out, "{}", namespace.spell(bytes_of(&target.path))))
     }
 
     pub(crate) fn show_tenant(&self, id: TenantId, out: &mut dyn fmt::Write) -> fmt::Result {

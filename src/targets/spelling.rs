@@ -5,6 +5,7 @@
 use crate::abi::tenant::encloses;
 use crate::refuse;
 use crate::sys::cgroup::Cgroup;
+use crate::sys::series::bytes_of;
 use core::fmt::{self, Display, Formatter};
 use kernel::c_str;
 use kernel::prelude::*;
@@ -32,7 +33,7 @@ impl Namespace {
 
     /// Our `path` as `/proc/PID/cgroup` would show it there.
     pub(super) fn spell<'a>(&'a self, path: &'a [u8]) -> impl Display + 'a {
-        let (mut shared, mut ups) = (self.0.as_bytes(), 0);
+        let (mut shared, mut ups) = (bytes_of(&self.0), 0);
         while !shared.is_empty() && !encloses(shared, path) {
             shared = &shared[..shared.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
             ups += 1;

@@ -6,6 +6,7 @@ use super::cgroups::Cgroups;
 use super::spelling::Namespace;
 use crate::abi::tenant::{Cause, Tenant, NO_CEILING};
 use crate::migrate::limits::Standing;
+use crate::sys::series::bytes_of;
 use crate::sys::system;
 use crate::units::{TenantId, PAGE_SHIFT};
 use core::fmt::{self, Write};
@@ -129,6 +130,6 @@ pub(super) fn show(
     }
     let Some(target) = target else { return Ok(()) };
     let namespace = Namespace::of_caller().map_err(|_| fmt::Error)?;
-    let path = namespace.spell(target.path.as_bytes());
+    let path = namespace.spell(bytes_of(&target.path));
     writeln!(out, "cgroup {path}")
 }

@@ -9,4 +9,5 @@ cd "$ROOT"
 mapfile -t packages < <(grep -v '^#' tests/bench/programs/packages.txt)
 scripts/setup.sh "${packages[@]}"
 qemu/meter/build.sh memos-workload memos-bench
-exec build/memos-bench --cache "$CACHE/bench" "$@"
+guest_build=$(realpath --relative-to=. "$(build_dir normal)")
+exec build/memos-bench --cache "$CACHE/bench" --guest-build "$guest_build" "$@"

@@ -12,8 +12,8 @@ set -euo pipefail
 SERIES=$NEWEST_KERNEL
 SUITE=$NEWEST_KERNEL_SUITE
 MODULES=('*/9p/*' '*/netfs/*' '*/virtio/*' '*/virtio_blk*' '*/kvm/*' '*/irqbypass*' '*/ccp/*')
-# Like ours, it lies in DRAM and has no mitigations. DAMON_STAT would keep other kdamonds from starting.
-ARGUMENTS='nokaslr mitigations=off damon_stat.enabled=0'
+# Like ours, it lies in DRAM and has no mitigations.
+ARGUMENTS="nokaslr mitigations=off $NO_DAMON_STAT"
 fast_mib=$1 slow_mib=$2
 folder=$CACHE/stock-$SERIES
 draft=$folder.draft

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-// guest: --fast 512M --slow 0
+// guest: --fast 512M --slow 0 --append damon_stat.enabled=0
 /* memosctl assess on workloads of known truth, with no module. It also runs on Debian's own kernel. */
 #include <fcntl.h>
 #include <signal.h>

@@ -2,6 +2,7 @@
 // guest: --fast 256M --slow 256M --disk 64M
 // guest sockets: --fast 192M --fast 192M --slow 256M
 // guest isolated: --cpus 4 --fast 192M --fast 192M --slow 256M --append isolcpus=3
+// guest amd: --fast 256M --slow 256M --nested
 /* What a distribution's kernel does beside memos: MGLRU, suspend, CPU hotplug, poison and OOM kills. */
 #include <linux/mman.h>
 #include <sched.h>
@@ -13,6 +14,7 @@
 
 #define LRU_GEN		"/sys/kernel/debug/lru_gen"
 #define MIGRATE_TASK	TRACING "events/sched/sched_migrate_task/"
+#define CACHES		"/sys/devices/system/cpu/cpu0/cache/"
 #define SET_PAGES	(4 * MIB_PAGES)
 
 static void read_pages(const struct workload *work, enum role role)
@@ -77,6 +79,16 @@ CASE(mglru_keeps_the_pages_whose_bits_memos_takes)
 		try_write(CGROUP_ROOT "/memory.reclaim", "1M swappiness=200");
 		CHECK_OP(percent_on(work, READ_HOT, NVM_NODE), >=, 98);
 	}
+}
+
+CASE_ON(amd, the_last_level_cache_is_the_kernels_on_amd_too)
+{
+	long kib = read_number(CACHES "index3/size");
+
+	CHECK_OP(kib, >, read_number(CACHES "index2/size"));
+	kernel_log();
+	memos_load("");
+	CHECK_TEXT(kernel_log(), format("the last-level cache has %ld KiB", kib));
 }
 
 CASE(the_loop_stands_still_during_a_suspend_and_then_goes_on)
@@ -206,7 +218,11 @@ CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
 	wait_for_writes_on(works[1], 2);
 	write_text(CPU1_ONLINE, "1");
 	shell(format("taskset -apc 1 %d", works[1]->pid));
+	/* A pass keeps the socket that a process had when it began. */
+	set_knob("migrate_enabled", 0);
 	MUST(kill(works[1]->pid, SIGCONT));
+	wait_passes(2);
+	set_knob("migrate_enabled", 1);
 	wait_for_writes_on(works[1], 1);
 	WAIT_FOR_OP(worker_cpus(1), ==, 2);
 	memos_unload();

@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Usage: [FLAVOUR=NAME] [JOBS=GUESTS] tests/kselftests/run.sh [--list] [NAME...]
+# Usage: [KERNEL=SERIES] [FLAVOUR=NAME] [JOBS=GUESTS] tests/kselftests/run.sh [--list] [NAME...]
 # Run the kselftests, each program in the guests that it names, and print TAP.
 # A NAME is a program, a case or PROGRAM:CASE, and may hold wildcards.
 # It tests the modules and memosctl that `make build` left.
@@ -53,8 +53,9 @@ guest_shapes() {
 
 # boot ARGUMENT...: prints what qemu/run does, and then its status.
 boot() {
-	local status=0
-	"$ROOT/qemu/run" --flavour "$flavour" --timeout "$GUEST_TIMEOUT_S" "$@" </dev/null 2>&1 || status=$?
+	local status=0 series=$KERNEL
+	[[ $flavour != normal || " $* " != *' --flavour debug '* ]] || series=$DEBUG_KERNEL
+	KERNEL=$series "$ROOT/qemu/run" --flavour "$flavour" --timeout "$GUEST_TIMEOUT_S" "$@" </dev/null 2>&1 || status=$?
 	printf '\nguest status %d\n' $status
 }
 

@@ -14,4 +14,8 @@ test_assess_is_within_a_tenth_on_debians_kernel() {
 	[[ $(grep -c '^ok' "$scratch/out") == "$(wc -l <"$scratch/cases")" ]]
 }
 
+if [[ ${LEFT_OUT:-} ]]; then
+	printf '%s\n' 1..1 "ok 1 assess on Debian's kernel # SKIP $LEFT_OUT"
+	exit
+fi
 run_tests "$@"

@@ -17,7 +17,7 @@ gcc -O2 -Wall -Werror -static -I"$ROOT/src/uapi" -o "$program" "$here/faults.c"
 # measure LABEL QEMU_RUN_ARGUMENT...: print "LABEL NAME VALUE" lines.
 measure() {
 	say "measuring the $1 guest"
-	"$ROOT/qemu/run" --flavour normal --cpus 1 --slow 0 --accel tcg \
+	"$ROOT/qemu/run" --flavour normal --append "$NO_DAMON_STAT" --cpus 1 --slow 0 --accel tcg \
 		--qemu-arg -icount --qemu-arg shift=0,sleep=off "${@:2}" | sed "s/^/$1 /"
 }
 

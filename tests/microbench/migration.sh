@@ -25,7 +25,7 @@ measure() {
 	*) die "unknown measurement '$1': use speed, stall or busy" ;;
 	esac
 	# shellcheck disable=SC2016 # the guest expands it
-	"$ROOT/qemu/run" --flavour normal --fast 512M --slow 512M "${options[@]}" --load -- \
+	"$ROOT/qemu/run" --flavour normal --append "$NO_DAMON_STAT" --fast 512M --slow 512M "${options[@]}" --load -- \
 		sh -c 'insmod "$MEMOS_BUILD/softdma.ko" && exec "$@"' sh "$program" "$1"
 }
 

@@ -11,7 +11,7 @@ out=$ROOT/build/scale
 # A nanosecond is one guest instruction, and idle time is skipped.
 counted=(--cpus 1 --accel tcg --qemu-arg=-icount '--qemu-arg=shift=0,sleep=off')
 
-guest() { "$ROOT/qemu/run" --flavour normal --timeout 3600 "$@"; }
+guest() { "$ROOT/qemu/run" --flavour normal --append "$NO_DAMON_STAT" --timeout 3600 "$@"; }
 
 # memory FAST_MIB SLOW_MIB HOT_MIB CHANGES
 memory() {

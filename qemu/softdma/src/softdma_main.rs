@@ -24,7 +24,6 @@ use sys::pmu::Pmu;
 module! {
     type: SoftDma,
     name: "softdma",
-    author: "The memos developers",
     description: "A software DMA engine that misbehaves on request",
     license: "GPL",
 }

@@ -184,6 +184,7 @@ void memos_describe(void)
 
 	if (glob(MEMOS_SYSFS "{move_ns,stat[es]/*}", GLOB_BRACE, NULL, &found))
 		return;
+	ksft_print_msg("  free pages above DRAM's watermarks: %ld\n", node_room(DRAM_NODE));
 	for (size_t i = 0; i < found.gl_pathc; i++) {
 		char *value = try_read(found.gl_pathv[i]);
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads the guest kernel's own accounts of memory. The layouts are those of Linux 6.12 on x86-64,
-//! without address randomisation.
+//! Reads the guest kernel's own accounts of memory. The layouts are those of Linux 6.12 and 7.3 on
+//! x86-64, without address randomisation.
 
 use crate::machine::Ram;
 use anyhow::{Context, Result};
@@ -95,7 +95,10 @@ impl Linux {
     /// The first frame of the folio.
     pub fn head(&self, pfn: u64) -> u64 {
         let link = self.field(pfn, LINK);
-        let head = link.checked_sub(VMEMMAP).filter(|_| link & 1 != 0);
+        // A tail holds its head's address, or in Linux 7.3 the mask that turns its own into that.
+        let own = VMEMMAP + pfn * DESCRIPTOR_BYTES;
+        let address = if link >= KERNEL_IMAGE { own & link } else { link };
+        let head = address.checked_sub(VMEMMAP).filter(|_| link & 1 != 0);
         head.map_or(pfn, |offset| offset / DESCRIPTOR_BYTES)
     }
 

@@ -59,7 +59,7 @@ impl Function {
             unsafe {
                 if c::c_split_mapping(ram as usize) {
                     c::c_unmap(ram as usize);
-                    c::c_flush_tlbs();
+                    c::c_flush_tlbs(ram);
                 }
             }
         }

@@ -7,8 +7,6 @@
 #include <linux/pci.h>
 #include <linux/platform_device.h>
 
-#include <asm/tlbflush.h>
-
 #define DECLARE(name, initial, mode, help) \
 	static unsigned int name = initial; \
 	module_param(name, uint, mode); \
@@ -72,9 +70,9 @@ static void remove(struct pci_dev *function)
 	platform_device_unregister(pci_get_drvdata(function));
 }
 
-static void flush_tlb(void *unused)
+static void flush_tlb(void *page)
 {
-	__flush_tlb_all();
+	asm volatile("invlpg (%0)" : : "r" (page) : "memory");
 }
 
 /* The SMBus controller of QEMU's q35, which the guest has no other use for. */

@@ -40,7 +40,7 @@ FORWARD(void, copy, (void)(kasan_check_write(to, bytes), __memcpy(to, from, byte
 	void *to, const void *from, size_t bytes)
 FORWARD(bool, split_mapping, !set_memory_uc(page, 1) && !set_memory_wb(page, 1), unsigned long page)
 FORWARD(void, unmap, set_pte(lookup_address(page, &(unsigned int){ 0 }), __pte(0)), unsigned long page)
-FORWARD(void, flush_tlbs, on_each_cpu(flush_tlb, NULL, true), void)
+FORWARD(void, flush_tlbs, on_each_cpu(flush_tlb, page, true), void *page)
 
 /* dmaengine */
 FORWARD(void, atomic_begin, local_bh_disable(), void)
@@ -58,7 +58,7 @@ FORWARD(enum dma_status, cookie_status, dma_async_is_complete(cookie, completed,
 static const int C_NO_TASKS __maybe_unused = perf_invalid_context;
 FORWARD(int, pmu_add, (pmu->module = THIS_MODULE, perf_pmu_register(pmu, "softdma", -1)),
 	struct pmu *pmu)
-FORWARD(void, pmu_del, perf_pmu_unregister(pmu), struct pmu *pmu)
+FORWARD(void, pmu_del, (void)perf_pmu_unregister(pmu), struct pmu *pmu)
 FORWARD(bool, event_suits_pmu, event->attr.type == event->pmu->type, struct perf_event *event)
 FORWARD(void, event_count_ns, local64_set(&event->count, ktime_get_ns()), struct perf_event *event)
 

@@ -11,7 +11,8 @@ pub(crate) mod pmu;
 
 use core::sync::atomic::AtomicU32;
 
-#[allow(clippy::all, clippy::undocumented_unsafe_blocks, dead_code, improper_ctypes, missing_docs)]
+#[allow(clippy::all, clippy::pedantic, clippy::undocumented_unsafe_blocks)]
+#[allow(dead_code, improper_ctypes, missing_docs)]
 #[allow(nonstandard_style, unnecessary_transmutes, unreachable_pub, unsafe_op_in_unsafe_fn)]
 mod c {
     include!(env!("MEMOS_BINDINGS"));

@@ -91,6 +91,10 @@ struct Options {
     #[arg(long, value_name = "DIR")]
     #[serde(skip)]
     cache: PathBuf,
+    /// The folder of the kernel and the module that `KERNEL` selects
+    #[arg(long, value_name = "DIR", default_value = "build", hide = true)]
+    #[serde(skip)]
+    guest_build: String,
     /// Where results.json, results.md and the plots go
     #[arg(short, long, value_name = "DIR", default_value = "build/bench")]
     #[serde(skip)]

@@ -28,10 +28,8 @@ const PLATFORM: [&str; 7] = [
     "tests/bench/guest/src",
     "qemu/meter/run",
 ];
-const MEMOS: [&str; 3] =
-    ["build/memos.ko", "build/memosctl", "tests/bench/driver/src/prediction.rs"];
+const MEMOS: [&str; 2] = ["build/memosctl", "tests/bench/driver/src/prediction.rs"];
 const PROGRAMS: &str = "tests/bench/programs";
-const OUR_KERNEL: &str = "build/bzImage";
 const QEMU: &str = "qemu-system-x86_64";
 /// In a command line, it stands for the run's own folder.
 const SCRATCH: &str = "@SCRATCH@";
@@ -193,14 +191,16 @@ impl<'a> Runner<'a> {
 
     fn inputs(&self, cell: Cell<'_>, plan: &Plan) -> Result<Inputs> {
         let Cell { workload, policy, .. } = cell;
-        let kernel = Stock::fetch(cell)?.map_or(OUR_KERNEL.into(), |stock| stock.image);
+        let [our_kernel, our_module] =
+            ["bzImage", "memos.ko"].map(|name| format!("{}/{name}", self.options.guest_build));
+        let kernel = Stock::fetch(cell)?.map_or(our_kernel, |stock| stock.image);
         let programs = workload.jobs.iter().filter_map(|job| match job {
             Job::Synthetic(_) | Job::Program(_) | Job::Endless(_) => None,
             Job::Redis(_) => Some("/usr/bin/redis-server"),
             Job::Memcached(_) => Some("/usr/bin/memcached"),
             Job::Hmmer { .. } => Some("/usr/bin/phmmer"),
         });
-        let module = MEMOS.into_iter().filter(|_| policy.memosctl().is_some());
+        let module = MEMOS.into_iter().chain([&*our_module]).filter(|_| policy.memosctl().is_some());
         let files = PLATFORM.into_iter().chain([&*kernel]).chain(programs).chain(module);
         let checksums = files.map(|file| Ok((file.into(), checksum(file.as_ref())?)));
         let mut checksums: BTreeMap<_, _> = checksums.collect::<Result<_>>()?;
