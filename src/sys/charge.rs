@@ -2,9 +2,8 @@
 
 //! What the memory cgroup that pays for a folio is entitled to.
 
-use super::folio::FolioRef;
-use super::task::Rcu;
-use super::{c, hotplug};
+use super::c;
+use super::folio::{FolioRef, Held};
 use crate::units::{NodeSet, Pfn};
 
 /// The same for all that one memory cgroup pays for.
@@ -21,13 +20,10 @@ pub(crate) struct Charge {
 }
 
 impl Charge {
-    /// # Safety
-    ///
-    /// The descriptor must stay valid during the call. The frame may have any owner, or none.
-    unsafe fn read(folio: *mut c::folio) -> Self {
+    pub(super) fn of(folio: FolioRef<'_>) -> Self {
         let mut charge = c::memos_charge::default();
-        // SAFETY: By the caller's promise. It reads the cgroup under RCU.
-        unsafe { c::memos_folio_charge(folio, &mut charge) };
+        // SAFETY: The folio is live. It reads the cgroup under RCU.
+        unsafe { c::memos_folio_charge(folio.raw(), &mut charge) };
         Self {
             payer: Payer(charge.memcg as usize),
             unprotected: charge.unprotected as u64,
@@ -35,16 +31,8 @@ impl Charge {
         }
     }
 
-    pub(super) fn of(folio: FolioRef<'_>) -> Self {
-        // SAFETY: The folio is live.
-        unsafe { Self::read(folio.raw()) }
-    }
-
-    /// For the folio that starts at `pfn`, which may be any number.
+    /// For the folio on an LRU list that starts at `pfn`, which may be any number.
     pub(crate) fn at(pfn: Pfn) -> Option<Self> {
-        let rcu = Rcu::lock();
-        let page = hotplug::descriptor(&rcu, pfn)?;
-        // SAFETY: `rcu` keeps the descriptor.
-        Some(unsafe { Self::read(page.as_ptr().cast()) })
+        Held::on_lru(pfn).map(|held| Self::of(held.folio()))
     }
 }

@@ -36,7 +36,7 @@ impl Quirks {
     fn of(driver: &[u8]) -> Self {
         let none = Self { hides_errors: false, feigns_stop: false, depth: i32::MAX };
         match driver {
-            b"ptdma" | b"ccp" => Self { hides_errors: true, feigns_stop: true, ..none },
+            b"ptdma" | b"ae4dma" | b"ccp" => Self { hides_errors: true, feigns_stop: true, ..none },
             b"idxd" => Self { depth: 16, ..none },
             _ => none,
         }

@@ -98,6 +98,7 @@ FORWARD(unsigned long, vma_end, vma->vm_end, struct vm_area_struct *vma)
 FORWARD(struct mm_struct *, vma_mm, vma->vm_mm, struct vm_area_struct *vma)
 FORWARD(bool, vma_is_special,
 	(vma->vm_flags & (VM_IO | VM_PFNMAP)) || vma_is_dax(vma) ||
+	(vma->vm_file && mapping_inaccessible(vma->vm_file->f_mapping)) ||
 	(is_vm_hugetlb_page(vma) && huge_page_size(hstate_vma(vma)) != PMD_SIZE),
 	struct vm_area_struct *vma)
 

@@ -37,7 +37,7 @@ unsafe impl Sync for Space {}
 /// A mapping.
 pub(crate) struct Area {
     pub(crate) range: Range<usize>,
-    /// Whether it holds pages that can move, as against device memory or 1 GiB hugetlb pages.
+    /// Whether it holds pages that can move, as against device memory, a guest_memfd or 1 GiB hugetlb pages.
     pub(crate) ordinary: bool,
 }
 
@@ -243,7 +243,11 @@ impl<'a> Walk<'a> {
         }
         // Only a call that finds something young flushes, and one flush is enough for all.
         let young = self.young_elsewhere(address, order);
-        self.left_young.set(if young { (address, end) } else { (0, 0) });
+        if young {
+            self.left_young.set((address, end));
+            // The KVM of Linux 7.3 flushes only while we count as pending.
+            self.defer_flush();
+        }
         young
     }
 

@@ -65,6 +65,12 @@ test_field_1_kernel_without_the_patch() {
 	expect_refusal 'lacks the memos patch'
 }
 
+test_kernel_of_another_series() {
+	fake_tree
+	sed -i -E 's,^(# Linux/[^ ]+) [^ ]+,\1 6.1.150,' "$kdir/.config"
+	expect_refusal 'is Linux 6.1, and memos has patches for 6.12 and 7.3'
+}
+
 test_kernel_with_an_older_patch() {
 	fake_tree
 	sed -i '/define MEMOS_HOOKS_VERSION/s/[0-9]*$/1/' "$kdir/include/linux/memos.h"

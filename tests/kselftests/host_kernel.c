@@ -27,7 +27,7 @@ static void read_pages(const struct workload *work, enum role role)
 /* Has MGLRU walk the page tables, and take the accessed bits of the slow node's pages. */
 static void age_slow_node(void)
 {
-	char *line = strstr(strstr(read_text(LRU_GEN), "memcg     1 /\n"), "node     1\n");
+	char *line = strstr(strstr(read_text(LRU_GEN), " 1 /\n"), "node     1\n");
 	long youngest = 0, generation;
 
 	while ((line = strchr(line, '\n')) && sscanf(++line, "%ld", &generation) == 1)
@@ -187,11 +187,16 @@ static char *worker_status(int socket)
 	return format("/proc/%d/status", thread_named(format("kmemosd/%d", socket)));
 }
 
-static long worker_cpus(int socket)
+static long allowed_cpus(const char *status_file)
 {
-	char *status = read_text(worker_status(socket)), *key = "Cpus_allowed:";
+	char *status = read_text(status_file), *key = "Cpus_allowed:";
 
 	return strtol(strstr(status, key) + strlen(key), NULL, 16);
+}
+
+static long worker_cpus(int socket)
+{
+	return allowed_cpus(worker_status(socket));
 }
 
 CASE_ON(sockets, each_socket_has_a_worker_that_outlasts_its_cpus)
@@ -295,7 +300,8 @@ CASE_ON(isolated, workers_keep_out_of_cpuset_partitions)
 	cgroup_create("/partition");
 	cgroup_write("/partition", "cpuset.cpus", "1");
 	cgroup_write("/partition", "cpuset.cpus.partition", "root");
-	WAIT_FOR_OP(worker_cpus(0), ==, 1);
+	/* Linux 6.12 keeps its own threads out of such a partition, and 7.3 only out of an isolated one. */
+	WAIT_FOR_OP(worker_cpus(0), ==, allowed_cpus("/proc/2/status") & 3);
 	cgroup_write("/partition", "cpuset.cpus.partition", "isolated");
 	wait_passes(2);
 	CHECK_OP(worker_cpus(0), ==, 1);

@@ -253,6 +253,28 @@ static void check_file_under_writeback_and_reclaim(void)
 	verify_after_remount(work);
 }
 
+/* Linux 7.3 frees the emptied page tables, with no lock that would keep a walk out. */
+CASE(page_tables_that_are_emptied_during_scans_and_moves_lose_no_write)
+{
+	void *base = map_anonymous(PAGES);
+
+	manage_self(true);
+	set_knob("sample_interval_ms", 1);
+	run_on_cpu(1);
+	for (long round = 0; round < 40; round++) {
+		struct workload *work = workload_over(base, PAGES, NVM_NODE);
+
+		workload_scatter(work, WRITE_HOT, PAGES / 16);
+		workload_start(work);
+		if (round % 10 == 0)
+			wait_for_writes_on(work, DRAM_NODE);
+		else
+			sleep_ms(3 * round);
+		workload_verify(work);
+		advise(work, MADV_DONTNEED);
+	}
+}
+
 CASE(a_mapped_file_loses_no_write_under_writeback_and_reclaim)
 {
 	disk_mount_fresh_ext4();

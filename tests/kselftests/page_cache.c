@@ -94,9 +94,32 @@ CASE(large_folios_that_are_written_by_pwrite_are_promoted_whole)
 
 CASE(huge_tmpfs_pages_that_are_read_by_pread_are_promoted_whole)
 {
-	shell("mkdir /tmp/huge && busybox mount -t tmpfs -o huge=always none /tmp/huge");
+	shell("mkdir -p /tmp/huge && busybox mount -t tmpfs -o huge=always none /tmp/huge");
 	defer_shell("busybox umount /tmp/huge");
 	CHECK_OP(check_file_is_promoted("/tmp/huge/file", false), ==, SET_PAGES);
+}
+
+static bool read_in_huge_parts(int fd, long pages)
+{
+	static char part[HUGE_PAGES * PAGE];
+
+	for (long first = 0; first < pages; first += HUGE_PAGES)
+		CHECK_OP(pread(fd, part, sizeof(part), first * PAGE), ==, sizeof(part));
+	return true;
+}
+
+CASE(one_read_of_a_huge_tmpfs_page_counts_for_all_of_it)
+{
+	int fd;
+
+	shell("mkdir -p /tmp/huge && busybox mount -t tmpfs -o huge=always none /tmp/huge");
+	defer_shell("busybox umount /tmp/huge");
+	fd = create_file("/tmp/huge/file", SET_PAGES, NVM_NODE);
+	memos_load("");
+	never_rest();
+	set_knob("migrate_enabled", 0);
+	add_target(getpid());
+	WAIT_FOR(read_in_huge_parts(fd, SET_PAGES) && gauge("slow_hot_rd_pages") >= SET_PAGES * 9 / 10);
 }
 
 static bool read_by_io_uring(struct ring *ring, const long *buffer, int fd, long pages)

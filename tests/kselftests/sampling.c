@@ -5,7 +5,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
-#include "memos_test.h"
+#include "migration.h"
 
 static void monitor_self(void)
 {
@@ -184,6 +184,8 @@ CASE(the_shadow_takes_about_8_bytes_a_frame)
 
 	start_scattered_writer(NVM_NODE);
 	start_scattered_writer(DRAM_NODE);
+	/* Linux 7.3 sets 2 MiB aside for the code of all modules when the first one loads. */
+	softdma_load("");
 	taken = -kernel_heap_bytes();
 	monitor_self();
 	never_rest();

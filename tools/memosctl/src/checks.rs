@@ -13,7 +13,7 @@ use crate::sys::Device;
 use crate::text::bytes;
 use serde::Serialize;
 
-const KERNEL_SERIES: &str = "6.12";
+const KERNEL_SERIES: [&str; 2] = ["6.12", "7.3"];
 /// A function that the patch adds.
 const PATCH_SYMBOL: &str = "memos_register";
 const BUILD_KERNEL: &str = "Build the patched kernel with `make deb`, install it, and boot it.";
@@ -90,15 +90,16 @@ fn load_command(host: &Host) -> Option<String> {
 fn kernel(host: &Host) -> Finding {
     let release =
         host.read("proc/sys/kernel/osrelease").unwrap_or_else(|_| "of unknown version".into());
-    match release.strip_prefix(KERNEL_SERIES) {
-        Some(rest) if !rest.starts_with(|c: char| c.is_ascii_digit()) => {
-            ok("kernel", format!("Linux {release}"))
-        }
-        _ => {
-            let message = format!("This is Linux {release}, and memos needs {KERNEL_SERIES}.");
-            flag(Level::Error, "kernel", message, BUILD_KERNEL)
-        }
+    let is_of = |series: &&str| {
+        let rest = release.strip_prefix(series);
+        rest.is_some_and(|rest| !rest.starts_with(|c: char| c.is_ascii_digit()))
+    };
+    if KERNEL_SERIES.iter().any(is_of) {
+        return ok("kernel", format!("Linux {release}"));
     }
+    let message =
+        format!("This is Linux {release}, and memos needs {}.", KERNEL_SERIES.join(" or "));
+    flag(Level::Error, "kernel", message, BUILD_KERNEL)
 }
 
 fn patch(host: &Host) -> Finding {

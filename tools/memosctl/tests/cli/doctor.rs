@@ -27,9 +27,17 @@ fn a_sound_machine_has_no_complaint() {
 }
 
 #[test]
+fn linux_7_3_is_no_fault() {
+    let fake = Fake::loaded();
+    fake.put("/proc/sys/kernel/osrelease", "7.3.8-memos20260101");
+    assert_eq!(complaints(&fake), (0, vec![]));
+}
+
+#[test]
 fn each_fault_gets_its_remedy() {
     for (file, text, status, complaint) in [
         ("/proc/sys/kernel/osrelease", "6.120.1", 1, "kernel: Build"),
+        ("/proc/sys/kernel/osrelease", "7.2.9", 1, "kernel: Build"),
         ("state/slow_nodes", "", 1, "slow_nodes=LIST"),
         ("state/fast_nodes", "5", 1, "fast_nodes="),
         ("state/firmware_prices", "0", 0, "prices: Name the kind of memory"),
