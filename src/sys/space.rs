@@ -303,11 +303,13 @@ impl<'a> Walk<'a> {
         // We cannot see a device's use, and a move would have to wait for it to stop. All of its region
         // stays, since one folio may fill that.
         let first = address & !(REGION_SIZE - 1);
-        let range = match self.device_maps(&area.range) {
-            true => area.range.start.max(first)..area.range.end.min(first + REGION_SIZE),
-            false => area.range,
+        let (range, nodes) = if self.device_maps(&area.range) {
+            let region = area.range.start.max(first)..area.range.end.min(first + REGION_SIZE);
+            let nodes = if self.device_maps(&region) { NodeSet::default() } else { nodes };
+            (region, nodes)
+        } else {
+            (area.range, nodes)
         };
-        let nodes = if self.device_maps(&range) { NodeSet::default() } else { nodes };
         // Another process can give each page of shared memory a policy of its own.
         if !varies {
             self.allowed.set((range.start, range.end, nodes));

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-// guest: --fast 256M --slow 256M --flavour debug
+// guest: --fast 384M --slow 256M --flavour debug
 // guest plain: --fast 256M --slow 256M
 // guest quiet_cpu: --fast 256M --slow 512M --append isolcpus=1
 /* Transparent huge pages and hugetlb. */
@@ -111,7 +111,8 @@ CASE_ON(plain, huge_pages_of_a_busy_address_space_are_promoted_whole)
 	workload_verify(dense);
 }
 
-CASE(khugepaged_leaves_a_split_alone_until_all_of_the_range_is_in_dram)
+/* Not under KASAN, whose quarantine would take the few frames that DRAM has left. */
+CASE_ON(plain, khugepaged_leaves_a_split_alone_until_all_of_the_range_is_in_dram)
 {
 	const char *scans = THP_DIR "khugepaged/full_scans";
 	/* Only a huge page that DRAM has no room for is split. */
@@ -120,6 +121,8 @@ CASE(khugepaged_leaves_a_split_alone_until_all_of_the_range_is_in_dram)
 	long scanned;
 
 	set_for_case(THP_DIR "khugepaged/scan_sleep_millisecs", "50");
+	/* Or it would sleep for a minute, should it find no huge frame in the full DRAM. */
+	set_for_case(THP_DIR "khugepaged/alloc_sleep_millisecs", "50");
 	write_one_page_in_each(work);
 	memos_load("");
 	never_rest();
