@@ -52,10 +52,10 @@ patch_bodies() {
 
 source_and_compilers() {
 	stat -c '%s %Y' "$KERNEL_TARBALL"
-	if [[ $flavour != debug ]]; then gcc --version; else "clang-$LLVM_VERSION" --version; fi |
+	if [[ $flavour != debug ]]; then gcc --version; else "clang$(llvm_suffix)" --version; fi |
 		sed -n 1p
-	/usr/bin/rustc --version
-	"$CACHED_BINDGEN" --version
+	"$(kernel_rustc)" --version
+	"$(kernel_bindgen)" --version
 }
 
 unpack() {

@@ -17,6 +17,7 @@ KERNEL_PACKAGES=/usr/src
 KERNEL_TARBALL=${MEMOS_KERNEL_TARBALL:-$KERNEL_PACKAGES/linux-source-$KERNEL.tar.xz}
 DEBIAN_CONFIG=$KERNEL_PACKAGES/linux-config-$KERNEL/config.amd64_none_amd64.xz
 DEBIAN_MODULES=$ROOT/qemu/debian-modules.txt
+[[ $KERNEL == "$DEFAULT_KERNEL" ]] || DEBIAN_MODULES=$ROOT/qemu/debian-modules-$KERNEL.txt
 CACHED_BINDGEN=$CACHE/tools/bin/bindgen
 LLVM_VERSION=19
 FLAVOURS='normal|debug|debian'
@@ -105,15 +106,43 @@ apply_series() {
 	done
 }
 
-# use_guest_toolchain FLAVOUR: set TOOLCHAIN to the guest kernel's make variables.
-# The paths are absolute because rustup's tools, which usually lack the library
-# sources, come first on PATH.
+# The release of Debian on which set-up installs things. Fails on any other system.
+debian_suite() {
+	local file=${MEMOS_OS_RELEASE:-/etc/os-release}
+	command -v dpkg-query >/dev/null && grep -qsx ID=debian "$file" &&
+		sed -nE 's/^VERSION_CODENAME=(bookworm|trixie)$/\1/p' "$file" | grep .
+}
+
+# The first rustc that has its library sources, which rustup's usually lacks. The path is the
+# toolchain's own, since rustup would choose another toolchain in the kernel's folder.
+kernel_rustc() {
+	local rustc sysroot candidates=(/usr/bin/rustc rustc)
+	[[ -z ${MEMOS_RUSTC:-} ]] || candidates=("$MEMOS_RUSTC")
+	for rustc in "${candidates[@]}"; do
+		sysroot=$(cd "$ROOT" && "$rustc" --print sysroot 2>/dev/null) || continue
+		[[ -f ${RUST_LIB_SRC:-$sysroot/lib/rustlib/src/rust/library}/core/src/lib.rs ]] || continue
+		echo "$sysroot/bin/rustc"
+		return
+	done
+	return 1
+}
+
+kernel_bindgen() { if [[ -x $CACHED_BINDGEN ]]; then echo "$CACHED_BINDGEN"; else command -v bindgen; fi; }
+
+# What follows "clang" and "ld.lld" in their names.
+llvm_suffix() { ! command -v "clang-$LLVM_VERSION" >/dev/null || echo "-$LLVM_VERSION"; }
+
+# use_guest_toolchain FLAVOUR: set TOOLCHAIN to the guest kernel's make variables. Run set-up first.
 use_guest_toolchain() {
-	export LIBCLANG_PATH=/usr/lib/llvm-$LLVM_VERSION/lib
-	TOOLCHAIN=(RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc RUSTFMT=/usr/bin/rustfmt
-		CLIPPY_DRIVER=/usr/bin/clippy-driver "BINDGEN=$CACHED_BINDGEN")
+	local rustc bindgen suffix
+	rustc=$(kernel_rustc) || die "there is no rustc with its library sources: run make setup"
+	bindgen=$(kernel_bindgen) || die "there is no bindgen: run make setup"
+	[[ ! -d /usr/lib/llvm-$LLVM_VERSION/lib ]] || export LIBCLANG_PATH=/usr/lib/llvm-$LLVM_VERSION/lib
+	TOOLCHAIN=("RUSTC=$rustc" "HOSTRUSTC=$rustc" "RUSTFMT=${rustc%/*}/rustfmt"
+		"CLIPPY_DRIVER=${rustc%/*}/clippy-driver" "BINDGEN=$bindgen")
+	suffix=$(llvm_suffix)
 	# Rust with KASAN needs clang.
-	[[ $1 != debug ]] || TOOLCHAIN+=("LLVM=-$LLVM_VERSION")
+	[[ $1 != debug ]] || TOOLCHAIN+=("LLVM=${suffix:-1}")
 }
 
 # Keep a calling make's variables and job server out of the kernel's make.

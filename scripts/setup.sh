@@ -1,14 +1,18 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Usage: scripts/setup.sh [PACKAGE...]
-# Install whatever is missing of those and our Debian packages, QEMU, cargo and bindgen.
+# On Debian 12 and 13, install whatever is missing of those and our packages, QEMU, cargo and bindgen.
+# On other systems, name the tools that are missing, and build only bindgen.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 # shellcheck source=scripts/archive.sh
 . "$ROOT/scripts/archive.sh"
+# shellcheck source=scripts/needs.sh
+. "$ROOT/scripts/needs.sh"
 
 BINDGEN_VERSION=0.73.2
+OLDEST_BINDGEN=0.71
 
 update_lists() {
 	[[ ${updated:-} ]] || as_root apt-get update -q || say "some package lists are stale; trying with them"
@@ -24,8 +28,9 @@ apt_get() {
 
 missing_packages() {
 	local wanted
-	mapfile -t wanted < <(grep -Ev '^(#|$)' "$ROOT/scripts/packages.txt")
+	mapfile -t wanted < <(packages_for build && packages_for test && { [[ ${MEMOS_RUSTC:-} ]] || packages_for rust; })
 	wanted+=("$@")
+	[[ $suite == bookworm ]] || have_bindgen || wanted+=(bindgen)
 	command -v cargo >/dev/null || wanted+=(cargo-web)
 	comm -23 <(printf '%s\n' "${wanted[@]}" | sort -u) \
 		<(dpkg-query -W -f '${db:Status-Status} ${Package}\n' "${wanted[@]}" 2>/dev/null |
@@ -43,28 +48,25 @@ stop_service() {
 
 install_packages() {
 	local missing service
-	command -v dpkg-query >/dev/null ||
-		die "automatic set-up needs Debian 12; elsewhere use make KDIR=... (docs/building.md)"
 	mapfile -t missing < <(missing_packages "$@")
 	((${#missing[@]})) || return 0
 	say "installing ${missing[*]}"
 	update_lists
-	apt_get install "${missing[@]}" || die "could not install ${missing[*]}; see apt's message above"
+	if ! apt_get install "${missing[@]}"; then
+		[[ ${missing[*]} != *rustc-web* ]] ||
+			say "if Debian's rustc or rustup is in the way of rustc-web, remove it, or name a rustc" \
+				"$OLDEST_RUST or later with MEMOS_RUSTC"
+		die "could not install ${missing[*]}; see apt's message above"
+	fi
 	for service in redis-server memcached postgresql-common; do
 		[[ " ${missing[*]} " != *" $service "* ]] || stop_service "${service%-common}" ||
 			say "could not stop the ${service%-common} service; memos does not need it running"
 	done
 }
 
-have_qemu() {
-	[[ $(qemu-system-x86_64 --version 2>/dev/null) == *" version $QEMU_VERSION."* ]]
-}
-
 # Debian 13 has our QEMU, and Debian 12 has it among its backports.
 qemu_suite() {
-	local codename
-	codename=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
-	if [[ $codename == bookworm ]]; then echo bookworm-backports; else echo "$codename"; fi
+	if [[ $suite == bookworm ]]; then echo bookworm-backports; else echo "$suite"; fi
 }
 
 # Unpacking needs no change to apt's sources, and leaves a user's own QEMU alone.
@@ -98,7 +100,7 @@ install_qemu() {
 }
 
 have_bindgen() {
-	[[ $("$CACHED_BINDGEN" --version 2>/dev/null) == "bindgen $BINDGEN_VERSION" ]]
+	is_at_least $OLDEST_BINDGEN "$(kernel_bindgen)"
 }
 
 install_bindgen() {
@@ -109,7 +111,12 @@ install_bindgen() {
 		--version "$BINDGEN_VERSION" bindgen-cli)
 }
 
-install_packages "$@" >&2
-install_qemu >&2
+if suite=$(debian_suite); then
+	install_packages "$@" >&2
+	install_qemu >&2
+	[[ -z ${MEMOS_RUSTC:-} ]] || have_rustc || die "MEMOS_RUSTC=$MEMOS_RUSTC is not $RUSTC_NEED"
+else
+	check_needs "$@"
+fi
 install_bindgen >&2
 "$ROOT/scripts/fetch-source.sh"

@@ -16,11 +16,27 @@ mock_qemu() {
 	chmod +x "$1"
 }
 
-# machine_without PACKAGE...: one that has everything else.
+# system_is ID CODENAME
+system_is() {
+	printf '%s\n' "ID=$1" "VERSION_CODENAME=$2" >"$scratch/os-release"
+	export MEMOS_OS_RELEASE=$scratch/os-release
+}
+
+# mock_rust FOLDER VERSION: a toolchain with its library sources.
+mock_rust() {
+	install -D /dev/null "$1/lib/rustlib/src/rust/library/core/src/lib.rs"
+	# shellcheck disable=SC2016 # the mock expands it
+	printf '#!/bin/bash\n[[ $1 == --version ]] && echo rustc %s || echo %s\n' "$2" "$1" | install -D /dev/stdin "$1/bin/rustc"
+}
+
+# machine_without PACKAGE...: a Debian 12 that has everything else.
 machine_without() {
 	local tool
 	mkdir -p "$scratch/bin" "$scratch/cache"
-	ln -s "$CACHE/tools" "$scratch/cache"
+	system_is debian bookworm
+	export KERNEL=6.12
+	unset MEMOS_RUSTC MEMOS_KERNEL_TARBALL
+	[[ " $* " == *' bindgen '* ]] || mock bindgen 'echo bindgen 0.71.1'
 	for tool in comm cp dirname env flock grep id mkdir mv realpath rm sed sort; do
 		ln -s "$(command -v $tool)" "$scratch/bin"
 	done
@@ -35,10 +51,25 @@ machine_without() {
 	done"
 }
 
-set_up() {
-	: >"$scratch/calls"
-	expect_status 0 env PATH="$scratch/bin" MEMOS_CACHE="$scratch/cache" scripts/setup.sh "$@"
+# Another system that has dpkg, and all that memos needs, with a Rust of its own.
+other_system() {
+	local tool
+	machine_without
+	system_is ubuntu noble
+	for tool in clang ld.lld $(sed -nE 's/^[^#]\S+\s+\w+//p' scripts/packages.txt); do mock "${tool##*/}" :; done
+	mock ldd 'exit 1'
+	mock_rust "$scratch/rust" 1.99.0
+	: >"$scratch/linux.tar.xz"
+	export MEMOS_RUSTC=$scratch/rust/bin/rustc MEMOS_KERNEL_TARBALL=$scratch/linux.tar.xz
 }
+
+# set_up_ends STATUS [PACKAGE...]
+set_up_ends() {
+	: >"$scratch/calls"
+	expect_status "$1" env PATH="$scratch/bin" MEMOS_CACHE="$scratch/cache" scripts/setup.sh "${@:2}"
+}
+
+set_up() { set_up_ends 0 "$@"; }
 
 set_up_without() {
 	machine_without "$@"
@@ -133,9 +164,74 @@ test_qemu_is_unpacked_once_beside_a_users_older_one() {
 test_a_suite_with_another_qemu_is_named_and_nothing_is_kept() {
 	machine_without qemu-system-x86
 	offer_qemu 11.1.4
-	expect_status 1 env PATH="$scratch/bin" MEMOS_CACHE="$scratch/cache" scripts/setup.sh
+	set_up_ends 1
 	expect_error 'has no QEMU 10'
 	[[ ! -e $scratch/cache/qemu-10 ]]
+}
+
+test_debian_12_builds_bindgen_where_its_own_is_too_old() {
+	machine_without
+	mock bindgen 'echo bindgen 0.60.1'
+	mock cargo "echo cargo \"\$*\" >>'$scratch/calls'"
+	set_up
+	[[ $(<"$scratch/calls") == 'cargo install '*' bindgen-cli' ]]
+}
+
+test_debian_13_supplies_bindgen_and_qemu_itself() {
+	machine_without bindgen qemu-system-x86
+	system_is debian trixie
+	offer_qemu 10.0.13
+	echo "[[ \$* != install*bindgen ]] || cp '$scratch/bindgen' '$scratch/bin'" >>"$scratch/bin/apt-get"
+	printf '#!/bin/bash\necho bindgen 0.71.1\n' | install /dev/stdin "$scratch/bindgen"
+	set_up
+	grep ' trixie main$' "$scratch"/cache/apt/*/sources.list
+}
+
+test_a_users_own_rust_takes_the_place_of_debians() {
+	machine_without rustc-web rust-web-src
+	mock apt-get 'exit 100'
+	set_up_ends 1
+	expect_error 'with MEMOS_RUSTC'
+	mock_rust "$scratch/rust" 1.99.0
+	MEMOS_RUSTC=$scratch/rust/bin/rustc set_up
+	mock_rust "$scratch/rust" 1.85.1
+	MEMOS_RUSTC=$scratch/rust/bin/rustc set_up_ends 1
+	expect_error 'is not rustc 1.'
+}
+
+test_another_system_with_the_tools_goes_on_and_builds_with_its_own() {
+	other_system
+	set_up
+	[[ ! -s $scratch/calls && ! -s $scratch/err ]]
+	rm "$scratch/bin/dpkg-query"
+	system_is debian trixie
+	set_up
+	[[ ! -s $scratch/calls && ! -s $scratch/err ]]
+	PATH=$scratch/bin CACHED_BINDGEN='' use_guest_toolchain debug
+	[[ ${TOOLCHAIN[*]} == "RUSTC=$scratch/rust/bin/rustc "*" BINDGEN=$scratch/bin/bindgen LLVM=1" ]]
+}
+
+test_another_system_is_told_all_that_the_build_lacks() {
+	other_system
+	rm -r "$scratch"/{bin/{flex,qemu-system-x86_64},linux.tar.xz,rust/lib}
+	mock gcc '[[ $* != *gelf.h* ]]'
+	set_up_ends 1
+	expect_error "flex (Debian's flex)"
+	expect_error "gelf.h (Debian's libelf-dev)"
+	expect_error 'qemu-system-x86_64, version 10'
+	expect_error MEMOS_KERNEL_TARBALL
+	expect_error 'rustup component add rust-src'
+	[[ $(wc -l <"$scratch/err") == 6 && ! -s $scratch/calls ]]
+}
+
+test_another_system_is_told_once_what_only_the_tests_lack() {
+	other_system
+	rm "$scratch/bin/tmux"
+	set_up chromium
+	expect_error "tmux (Debian's tmux)"
+	expect_error chromium
+	set_up
+	[[ ! -s $scratch/err ]]
 }
 
 run_tests "$@"

@@ -7,7 +7,7 @@ set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/../../scripts/lib.sh"
 
-SUITE=bookworm
+SUITE=$(debian_suite) || die "the root is made from the apt sources of Debian 12 or 13"
 PACKAGES=$(echo systemd-sysv udev kmod "${@:2}" | tr " " ,)
 SIZE=${1:-512M}
 
@@ -31,8 +31,8 @@ make_image() {
 		"${sources[@]}" >"$work/root.tar"
 	cd "$work"
 	mkdir -m 755 root
-	# Only the real root can read the backups of the shadow files.
-	fakeroot sh -c "tar -xf root.tar -C root --numeric-owner --exclude='*shadow-' &&
+	# Only the real root could read the shadow files, which have no permissions at all.
+	fakeroot sh -c "tar -xf root.tar -C root --numeric-owner && chmod u+r root/etc/*shadow* &&
 		/sbin/mkfs.ext4 -q -d root image $SIZE"
 	mv image "$image"
 }
