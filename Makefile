@@ -5,7 +5,7 @@ FLAVOUR ?= normal
 export FLAVOUR
 
 .DEFAULT_GOAL := $(if $(KDIR),module,build)
-.PHONY: build setup kernel module tools demo deb test-packages bench bench-faults bench-migration bench-reads bench-scale quick test test-outside test-debian soak check-patch lint clean help
+.PHONY: build setup kernel module tools demo deb deb-update test-packages bench bench-faults bench-migration bench-reads bench-scale quick test test-outside test-debian test-debian-13 test-secure-boot soak check-patch lint clean help
 .NOTPARALLEL:
 
 build: module tools ## the guest kernel, the modules and memosctl, in build/
@@ -40,11 +40,14 @@ bench-reads: build ## count the instructions of a cached pread(2)
 bench-scale: module ## count instructions, IPIs and bytes up to 10 GiB and 1,000 processes
 	@tests/scale/run.sh $(ARGS)
 
-deb: ## Debian packages in build/deb/; with CONFIG=FILE, for a real host
+deb: ## Debian packages in build/deb/; with CONFIG=FILE, for a real host; SIGN_KEY= and SIGN_CERT= sign them
 	@packaging/deb.sh $(if $(CONFIG),"$(CONFIG)")
 
+deb-update: ## fetch the newest kernel source, and repeat the last make deb CONFIG=
+	@packaging/update.sh
+
 test-packages: setup ## install the packages into a Debian root, and boot it
-	@tests/packages/config.test.sh && tests/packages/boot.test.sh
+	@for test in tests/packages/*.test.sh; do $$test || exit; done
 
 test: ## host tests, build tests and the kselftests in the guest
 	@scripts/test.sh
@@ -59,6 +62,12 @@ test-debian: build ## follow docs/hosts.md on a Debian server, then test and soa
 	@tests/debian/server.test.sh
 	@$(MAKE) --no-print-directory build soak FLAVOUR=debian MINUTES=5 CYCLES=20
 	@FLAVOUR=debian tests/kselftests/run.sh
+
+test-debian-13: ## make demo in a bare Debian 13 root; ARGS= names other targets
+	@tests/debian/bare-13.sh make $(or $(ARGS),demo)
+
+test-secure-boot: ## sign a small kernel, and boot it with a DKMS module under OVMF
+	@tests/secure-boot/run.sh
 
 soak: module ## stress everything at once; MINUTES=30 SEED=1 CYCLES=200
 	@tests/stress/soak/run.sh

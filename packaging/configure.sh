@@ -1,42 +1,32 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Usage: packaging/configure.sh CONFIG FOLDER
+# Usage: [KERNEL=SERIES] [SIGN_KEY=FILE SIGN_CERT=FILE] packaging/configure.sh CONFIG FOLDER
 # Make FOLDER an output folder of the patched kernel, configured from CONFIG
-# (plain, .gz or .xz) and packaging/host.config. No part of the kernel is compiled.
+# (plain, .gz or .xz) and packaging/*.config. No part of the kernel is compiled.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/../scripts/lib.sh"
+# shellcheck source=packaging/host-kernel.sh
+. "$ROOT/packaging/host-kernel.sh"
 
+OPERATOR_CERTIFICATE=certs/operator.pem
 KEY_OPTIONS=(MODULE_SIG_KEY SYSTEM_TRUSTED_KEYS SYSTEM_REVOCATION_KEYS SYSTEM_BLACKLIST_HASH_LIST)
 
 kmake() { make -s -C "$source" O="$folder" "${TOOLCHAIN[@]}" KCONFIG_CONFIG="$draft" "$@"; }
 edit() { "$source/scripts/config" --file "$draft" "$@"; }
 value() { sed -n "s/^CONFIG_$1=//p" "$draft" | tr -d '"'; }
-wanted_options() { sed -n 's/^CONFIG_//p' "$ROOT/packaging/host.config"; }
+
+wanted_options() {
+	local files=(host "$KERNEL")
+	! is_signing || files+=(signed)
+	(cd "$ROOT/packaging" && sed -n 's/^CONFIG_//p' "${files[@]/%/.config}")
+}
 
 read_config() {
 	[[ -f $config && -r $config ]] || die "cannot read the kernel config $config"
-	if [[ $config == *.xz ]]; then xz -dc; else gzip -dcf; fi <"$config" | tr -d '\r' >"$draft" ||
-		die "cannot unpack the kernel config $config"
+	read_kernel_config "$config" >"$draft" || die "cannot unpack the kernel config $config"
 	[[ $(value X86_64) == y ]] || die "$config is not the config of an x86-64 kernel"
 	[[ $(value PREEMPT_RT) != y ]] || die "$config has PREEMPT_RT, which memos does not support"
-}
-
-unpack() {
-	local key
-	[[ -f $KERNEL_TARBALL ]] || die "the kernel source $KERNEL_TARBALL does not exist"
-	key=$({ stat -c '%s %Y' "$KERNEL_TARBALL" && cat "$PATCHES"/*.patch; } | digest)
-	mkdir -p "$CACHE/host"
-	exec 9>"$source.lock"
-	flock 9
-	[[ $(cat "$source/.memos-key" 2>/dev/null) != "$key" ]] || return 0
-	say "unpacking Linux $KERNEL"
-	rm -rf "$source"
-	mkdir "$source"
-	# New time stamps, so that make trusts no object built from other sources.
-	tar -x -I 'xz -T0' -f "$KERNEL_TARBALL" -C "$source" --strip-components=1 --no-same-owner --touch
-	apply_series "$source"
-	echo "$key" >"$source/.memos-key"
 }
 
 set_wanted_options() {
@@ -62,6 +52,14 @@ forget_absent_keys() {
 	done
 }
 
+# The build takes only the certificate from this file, so the key stays out of the cache.
+trust_operator() {
+	edit --set-str MODULE_SIG_KEY $OPERATOR_CERTIFICATE
+	certificate >"$drafts/certificate"
+	mkdir -p "$folder/certs"
+	replace_file "$drafts/certificate" "$folder/$OPERATOR_CERTIFICATE"
+}
+
 # The packages are stripped, so debug information serves only to make BTF.
 drop_unused_debug_info() {
 	[[ $(value DEBUG_INFO_BTF) != y ]] || ! command -v pahole >/dev/null || return 0
@@ -84,7 +82,7 @@ check_wanted_options() {
 # does not fit, so each different kernel gets a new one.
 name_release() {
 	local key known='' suffix
-	key=$(cat "$source/.memos-key" "$draft" | digest)
+	key=$({ cat "$source/.memos-key" "$draft" && { ! is_signing || certificate; }; } | digest)
 	[[ ! -f $folder/.memos-release ]] || read -r known suffix <"$folder/.memos-release"
 	[[ $known == "$key" ]] || suffix=-memos$(date -u +%Y%m%d%H%M%S)
 	echo "$key $suffix" >"$folder/.memos-release"
@@ -94,18 +92,21 @@ name_release() {
 (($# == 2)) || die "usage: packaging/configure.sh CONFIG FOLDER"
 config=$1
 folder=$(realpath -m "$2")
-source=$CACHE/host/source
 drafts=$(mktemp -d)
 draft=$drafts/config
 trap 'rm -rf "$drafts"' EXIT
 
 read_config
 "$ROOT/scripts/setup.sh"
+! is_signing || check_signing
 forget_outer_make
 use_guest_toolchain normal
-unpack
+source=$("$ROOT/packaging/source.sh")
+exec 9>"$source.lock"
+flock 9
 set_wanted_options
 forget_absent_keys
+! is_signing || trust_operator
 drop_unused_debug_info
 kmake rustavailable >/dev/null
 kmake olddefconfig

@@ -23,7 +23,10 @@ preinst:install | preinst:upgrade | postrm:*) ;;
 *) exit 0 ;;
 esac
 
-if [ -d "/etc/kernel/$script.d" ]; then
+# Debian 13 has hooks in /usr/share/kernel too, and a program that runs both kinds.
+if command -v linux-run-hooks >/dev/null; then
+	linux-run-hooks image "$script" "$release" "/boot/vmlinuz-$release" -- "$@"
+elif [ -d "/etc/kernel/$script.d" ]; then
 	DEB_MAINT_PARAMS="$*" run-parts --report --exit-on-error \
 		--arg="$release" --arg="/boot/vmlinuz-$release" "/etc/kernel/$script.d"
 fi

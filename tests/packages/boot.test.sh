@@ -20,7 +20,8 @@ trap 'rm -rf "$work"' EXIT
 
 packages=$(packaging/deb.sh) || bail_out "the packages did not build"
 image=$(tests/packages/debian-root.sh) || bail_out "there is no Debian root"
-cp "$packages"/*.deb "$work"
+# The headers need a compiler, which this root lacks.
+cp "$packages"/{linux-image,memos}*.deb "$work"
 cp --sparse=always "$image" "$work/disk"
 gcc -O2 -Wall -Werror -static tests/packages/workload.c -o "$work/workload"
 

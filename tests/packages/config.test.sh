@@ -4,7 +4,7 @@
 # shellcheck source=tests/build/tap.sh
 . "$(dirname "$0")/../build/tap.sh"
 
-DEBIAN=/usr/src/linux-config-6.12/config.amd64
+DEBIAN=${DEBIAN_CONFIG%_none_amd64.xz}
 
 # configure STATUS CONFIG
 configure() { expect_status "$1" packaging/configure.sh "$2" "$scratch/kernel"; }
@@ -19,17 +19,25 @@ has() {
 drivers() { grep -c '=m$'; }
 
 test_debians_config_gains_memos_and_keeps_its_drivers() {
-	xzgrep -qx CONFIG_MODVERSIONS=y ${DEBIAN}_none_amd64.xz
-	configure 0 ${DEBIAN}_none_amd64.xz
+	xz -dc "$DEBIAN_CONFIG" | sed 's/^# CONFIG_MODVERSIONS is not set/CONFIG_MODVERSIONS=y/' | xz -0 >"$scratch/config.xz"
+	configure 0 "$scratch/config.xz"
 	has RUST=y MEMOS_HOOKS=y MODULE_SIG_ALL=y DEV_DAX_KMEM=m CXL_MEM=m BLK_DEV_NVME=m
 	grep -qx '# CONFIG_MODVERSIONS is not set' "$scratch/kernel/.config"
-	(($(drivers <"$scratch/kernel/.config") >= $(xz -dc ${DEBIAN}_none_amd64.xz | drivers)))
+	(($(drivers <"$scratch/kernel/.config") >= $(xz -dc "$DEBIAN_CONFIG" | drivers)))
+}
+
+test_the_modules_listed_for_the_tests_are_of_this_series() {
+	local source module
+	source=$(packaging/source.sh)
+	while read -r module; do
+		grep -w "$(basename "$module" .ko).o" "$source/$(dirname "$module")/Makefile"
+	done < <(grep '\.ko$' "$DEBIAN_MODULES")
 }
 
 test_absent_keys_are_dropped_and_the_users_own_is_kept() {
 	touch "$scratch/own.pem"
 	{
-		xz -dc ${DEBIAN}_none_cloud-amd64.xz
+		xz -dc "$DEBIAN"_none_cloud-amd64.xz
 		echo "CONFIG_MODULE_SIG_KEY=\"$scratch/own.pem\""
 		echo 'CONFIG_SYSTEM_TRUSTED_KEYS="debian/certs/debian-uefi-certs.pem"'
 	} | gzip >"$scratch/config.gz"
@@ -64,12 +72,13 @@ test_unfit_files_are_refused_and_change_nothing() {
 	expect_error 'cannot read'
 	configure 1 Makefile
 	expect_error 'not the config of an x86-64 kernel'
-	head -c 999 ${DEBIAN}_none_amd64.xz >"$scratch/cut.xz"
+	head -c 999 "$DEBIAN_CONFIG" >"$scratch/cut.xz"
 	configure 1 "$scratch/cut.xz"
 	expect_error 'cannot unpack'
-	configure 1 ${DEBIAN}_rt_amd64.xz
+	configure 1 "$DEBIAN"_*rt[_-]amd64.xz
 	expect_error PREEMPT_RT
 	[[ ! -e $scratch/kernel ]]
 }
 
+"$ROOT/scripts/setup.sh" || exit
 run_tests "$@"
