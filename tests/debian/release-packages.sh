@@ -1,29 +1,34 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Print the folder with the packages of release 0.1, building them from git's history if need be.
+# Print the folder with the packages of an earlier release, building them from git's history if need be.
 # Its kernel has a small config, since only the upgrade from it is under test.
 set -euo pipefail
 here=$(dirname "$(realpath "$0")")
+# The release has only this series.
+[[ ${KERNEL:-6.12} == 6.12 ]] || unset KERNEL MEMOS_KERNEL_TARBALL
 # shellcheck source=scripts/lib.sh
 . "$here/../../scripts/lib.sh"
 
-RELEASE=ff49d82
+RELEASE=828a520
 
 build() {
-	local name
 	work=$(mktemp -d "$packages.XXXXXX")
 	trap 'rm -rf "$work"' EXIT
 	mkdir "$work"/{checkout,cache}
 	git -C "$ROOT" archive $RELEASE | tar -x -C "$work/checkout" || die "this clone lacks commit $RELEASE"
-	# A cache of its own keeps the present kernels' objects as they are.
-	for name in tools qemu; do [[ ! -e $CACHE/$name ]] || ln -s "$CACHE/$name" "$work/cache"; done
 	cat "$("$ROOT/scripts/kernel.sh" normal)/.config" "$here/release.config" >"$work/config"
+	# Its set-up knows only Debian 12, and wants an older QEMU. Ours has installed all that it builds with.
+	echo '#!/bin/sh' >"$work/checkout/scripts/setup.sh"
+	mkdir -p "$work/cache/tools/bin"
+	ln -s "$(kernel_bindgen)" "$work/cache/tools/bin/bindgen"
 	forget_outer_make
+	unset MODULES CARGO_TARGET_DIR
+	# A cache of its own keeps the present kernels' objects as they are.
 	MEMOS_CACHE=$work/cache make -C "$work/checkout" deb CONFIG="$work/config"
 	mv "$work/checkout/build/deb/host" "$packages"
 }
 
-packages=$CACHE/releases/$RELEASE-$(digest <"$here/release.config")
+packages=$CACHE/releases/$RELEASE-$(debian_suite)-$(digest <"$here/release.config")
 mkdir -p "$CACHE/releases"
 exec 9>"$CACHE/releases/lock"
 flock 9

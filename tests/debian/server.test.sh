@@ -1,12 +1,13 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Follow docs/hosts.md on a Debian server with GRUB, Redis and an NVDIMM, over four boots.
+# Follow docs/hosts.md on a Debian server with GRUB, Redis, DKMS and an NVDIMM, over four boots.
 # Print the TAP of guest/steps.sh for each.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/../../scripts/lib.sh"
 
-SERVER=(apt linux-image-amd64 initramfs-tools zstd grub-pc dbus procps ndctl daxctl redis-server)
+SERVER=(apt linux-image-amd64 initramfs-tools zstd grub-pc dbus procps ndctl daxctl redis-server
+	dkms gcc make libelf1 openssl)
 
 bail_out() {
 	echo "Bail out! $*"
@@ -31,11 +32,18 @@ mkdir -p "$logs"
 work=$(mktemp -d -t memos-server.XXXXXX)
 trap 'rm -rf "$work"' EXIT
 
-present=$(MODULES=${MODULES:-$DEBIAN_MODULES} packaging/deb.sh "$DEBIAN_CONFIG") ||
+# The operator's own packages and settings stay as they are.
+export MEMOS_DEB_FOLDER=$work XDG_STATE_HOME=$work/state
+MODULES=${MODULES:-$DEBIAN_MODULES} packaging/deb.sh "$DEBIAN_CONFIG" >/dev/null ||
 	bail_out "the packages did not build"
+# With its source named, an update fetches nothing. The server gets what it rebuilt.
+built=$(basename "$work"/host/linux-image-*.deb)
+rm -r "$work/host"
+present=$(MEMOS_KERNEL_TARBALL=$KERNEL_TARBALL packaging/update.sh) || bail_out "the packages were not rebuilt"
+[[ -f $present/$built ]] || bail_out "the same source gave another kernel"
 released=$(tests/debian/release-packages.sh) || bail_out "the released packages did not build"
-image=$(tests/packages/debian-root.sh 3G "${SERVER[@]}") || bail_out "there is no Debian root"
+image=$(tests/packages/debian-root.sh 4G "${SERVER[@]}") || bail_out "there is no Debian root"
 cp --sparse=always "$image" "$work/disk"
-qemu/run --flavour normal --disk "$work/disk" -- tests/debian/guest/prepare.sh "$released" "$present" 2>&1 |
-	sed 's/^/# /' || bail_out "the disk could not be prepared"
+qemu/run --flavour normal --disk "$work/disk" --rw "$present" -- \
+	tests/debian/guest/prepare.sh "$released" "$present" 2>&1 | sed 's/^/# /' || bail_out "the disk could not be prepared"
 for boot in 1 2 3 4; do boot_server $boot || bail_out "boot $boot failed"; done

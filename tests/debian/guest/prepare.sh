@@ -14,6 +14,7 @@ mkdir -p $root/opt/{tests,released/build/deb,present/build/deb}
 cp -r "$1" $root/opt/released/build/deb/host
 cp -r "$2" $root/opt/present/build/deb/host
 cp --parents -r scripts/lib.sh tests/build/tap.sh tests/{packages,debian}/guest docs/hosts.md $root/opt/tests
+cp -r tests/packages/sample $root/usr/src/sample-1
 cp tests/debian/guest/steps.service $root/etc/systemd/system
 ln -s ../steps.service $root/etc/systemd/system/multi-user.target.wants
 

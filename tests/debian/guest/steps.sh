@@ -8,8 +8,9 @@ here=$(dirname "$0")
 . "$here/../../packages/guest/waiting.sh"
 # shellcheck source=tests/debian/guest/redis.sh
 . "$here/redis.sh"
+# shellcheck source=tests/packages/guest/manual.sh
+. "$here/../../packages/guest/manual.sh"
 
-MANUAL=$ROOT/docs/hosts.md
 SYSFS=/sys/kernel/mm/memos
 SERVICE=/system.slice/redis-server.service
 export DEBIAN_FRONTEND=noninteractive
@@ -18,17 +19,6 @@ explain() {
 	memosctl status
 	daxctl list
 	journalctl --no-pager -b -n 30 -u memos -u redis-server
-}
-
-# manual TEXT: the manual's indented lines that hold TEXT.
-manual() { grep '^    ' "$MANUAL" | grep -F -- "$1" | sed 's/^ *//'; }
-
-# follow TEXT: run the first of them, as root and answering yes.
-follow() {
-	local command
-	command=$(manual "$1" | sed -n '1 { s/sudo //g; s/^apt /apt -y /; p }')
-	echo "+ $command"
-	bash -eo pipefail -c "$command"
 }
 
 # release_in FOLDER: that of the kernel among its packages.
@@ -97,6 +87,7 @@ test_boot_2_the_release_tiers_redis() {
 test_boot_2_the_upgrade_keeps_the_config_and_the_loaded_module() {
 	cp /etc/memos/memos.toml "$scratch"
 	memosctl set wd_thr=3
+	dkms add sample/1
 	cd /opt/present
 	follow 'apt install ./build'
 	[[ $(dpkg-query -W -f '${Version}' memosctl) == "$(dpkg-deb --field build/deb/host/memosctl_*.deb Version)" ]]
@@ -117,6 +108,11 @@ test_boot_3_the_upgraded_server_comes_up_managing_redis() {
 	came_up_managed /opt/present
 	grep -w la57 /proc/cpuinfo
 	expect_status 0 memosctl doctor
+}
+
+test_boot_3_dkms_has_built_its_module_for_the_new_kernel() {
+	modprobe sample
+	[[ $(</sys/module/sample/parameters/built_for) == "$(uname -r)" ]]
 }
 
 test_boot_3_redis_is_tiered() { redis_is_tiered; }
