@@ -21,7 +21,7 @@ prepare() {
 	for deb in "$packages"/*.deb; do dpkg-deb --extract "$deb" "$work/contents"; done
 	cp "$work"/contents/boot/vmlinuz-* "$work/signed"
 	gcc -O2 -Wall -Werror -static tests/packages/workload.c -o "$work/workload"
-	qemu/run --kernel "$work/signed" --fast 1G --slow 0 --disk "$work/disk" --rw "$work" --timeout 1800 -- \
+	qemu/run --flavour normal --fast 1G --slow 0 --disk "$work/disk" --rw "$work" --timeout 1800 -- \
 		tests/secure-boot/guest/install.sh "$home" "$work/workload"
 }
 
