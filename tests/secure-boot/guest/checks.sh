@@ -48,7 +48,7 @@ test_memos_without_its_signature_is_refused() {
 
 test_a_purge_takes_the_headers_and_the_dkms_module_too() {
 	follow 'apt purge'
-	find /boot /usr/src /usr/lib/modules /var/lib/dkms -name "*$release*" | diff /dev/null -
+	find /boot /usr /var/lib -name "*$release*" | diff /dev/null -
 }
 
 # shellcheck disable=SC2046 # function names are single words
