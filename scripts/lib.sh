@@ -9,6 +9,7 @@ DEFAULT_KERNEL=6.12
 NEWEST_KERNEL=7.3
 NEWEST_KERNEL_SUITE=trixie-backports
 # So that two kernels test both series, the tests' debug guests run the newest, unless one is named.
+[[ -z ${MEMOS_KERNEL_TARBALL:-} ]] || KERNEL=${KERNEL:-$DEFAULT_KERNEL}
 DEBUG_KERNEL=${DEBUG_KERNEL:-${KERNEL:-$NEWEST_KERNEL}}
 KERNEL=${KERNEL:-$DEFAULT_KERNEL}
 PATCHES=$ROOT/patches/$KERNEL

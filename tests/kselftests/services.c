@@ -211,7 +211,8 @@ CASE_ON(counted, field_53_a_scrape_does_not_hold_up_a_large_target)
 	CHECK_OP(pthread_create(&thread, NULL, keep_mapping, NULL), ==, 0);
 	CHECK_OP(longest_mmap_us_during("memosctl status --format prometheus"), <, 5000);
 	CHECK_OP(longest_mmap_us_during("memosctl doctor"), <, 5000);
-	CHECK_OP(longest_mmap_us_during(format("cat /proc/%d/numa_maps", getpid())), >, 5000);
+	/* A walk of all its pages under mmap_lock would show. */
+	CHECK_OP(longest_mmap_us_during(format("echo 1 >/proc/%d/clear_refs", getpid())), >, 5000);
 }
 
 /* Allocators give parts of huge pages back, and Linux splits such a page when it moves it. */

@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 # For pgbench, PostgreSQL updates and reads a table that is eight times its buffers, in files on tmpfs.
 
-BIN=/usr/lib/postgresql/15/bin
+BIN=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
 ROWS=$(size 112000)
 TRANSACTIONS=$(work 7500)
 # Rows that are loaded together are hot together: one run of 100 in five.
