@@ -153,6 +153,10 @@ impl Cgroups {
     /// The innermost target that holds `task`.
     pub(super) fn holder(&self, task: TaskRef<'_>, rcu: &Rcu) -> Option<TenantId> {
         let holds = |target: &&Target| target.cgroup.as_ref().is_some_and(|c| c.holds(task, rcu));
-        self.targets.iter().filter(holds).max_by_key(|target| bytes_of(&target.path).len()).map(|t| t.id)
+        self.targets
+            .iter()
+            .filter(holds)
+            .max_by_key(|target| bytes_of(&target.path).len())
+            .map(|t| t.id)
     }
 }

@@ -61,8 +61,8 @@ expect_refusal() {
 
 test_the_signed_kernel_boots_and_passes_the_guests_checks() {
 	enrol "$home/keys/memos.der"
-	trap 'sed "s/^/# in the guest: /" "$scratch/out" >&3' EXIT
 	boot 0 "$work/signed"
+	grep '^ok .* memos loads and tiers' "$scratch/out"
 }
 
 test_the_same_kernel_without_its_signature_is_refused() {
@@ -90,4 +90,4 @@ trap 'rm -rf "$work"' EXIT
 set -e
 prepare >&2
 set +e
-run_tests "$@" 3>&1
+run_tests "$@"

@@ -16,14 +16,14 @@ as_owner() {
 }
 
 own_folder() { ((EUID != 0)) || chown nobody .; }
-sql() { $BIN/psql -XqAt -v ON_ERROR_STOP=1 -h "$PWD" -U bench postgres; }
-stop() { as_owner $BIN/pg_ctl -s -D data -m "$1" stop; }
+sql() { "$BIN"/psql -XqAt -v ON_ERROR_STOP=1 -h "$PWD" -U bench postgres; }
+stop() { as_owner "$BIN"/pg_ctl -s -D data -m "$1" stop; }
 abandon() { [[ ! -e data/postmaster.pid ]] || stop immediate; }
-start() { as_owner $BIN/pg_ctl -s -D data -l log -o "-k $PWD" start; }
+start() { as_owner "$BIN"/pg_ctl -s -D data -l log -o "-k $PWD" start; }
 
 generate() {
 	own_folder
-	as_owner $BIN/initdb -D data -U bench -A trust --no-sync --no-locale --wal-segsize 1 >/dev/null
+	as_owner "$BIN"/initdb -D data -U bench -A trust --no-sync --no-locale --wal-segsize 1 >/dev/null
 	cat >>data/postgresql.conf <<-END
 		listen_addresses = ''
 		max_connections = 10
@@ -58,7 +58,7 @@ generate() {
 
 # serve TRANSACTIONS OPTION...
 serve() {
-	$BIN/pgbench -h "$PWD" -U bench -n -M prepared -f "$INPUTS/serve.sql" --random-seed "$SEED" \
+	"$BIN"/pgbench -h "$PWD" -U bench -n -M prepared -f "$INPUTS/serve.sql" --random-seed "$SEED" \
 		-t "$@" postgres >report
 }
 

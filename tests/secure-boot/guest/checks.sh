@@ -43,7 +43,7 @@ test_memos_without_its_signature_is_refused() {
 	xz -dc "$(modinfo -n memos)" >"$scratch/memos.ko"
 	strip --strip-debug "$scratch/memos.ko"
 	expect_status 1 insmod "$scratch/memos.ko"
-	expect_error 'Key was rejected'
+	dmesg | grep -F 'unsigned module loading is restricted'
 }
 
 test_a_purge_takes_the_headers_and_the_dkms_module_too() {

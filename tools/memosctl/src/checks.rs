@@ -324,7 +324,7 @@ fn conflicts(host: &Host) -> Vec<Finding> {
         (
             has_kdamond || has_damon_module,
             "damon",
-            "DAMON is running, and clears accessed bits before SysMon sees them.",
+            "DAMON is running, and its schemes may move or page out what memos has placed.",
             "Stop it, or keep it away from memos's targets.",
         ),
     ];

@@ -200,7 +200,8 @@ impl<'a> Runner<'a> {
             Job::Memcached(_) => Some("/usr/bin/memcached"),
             Job::Hmmer { .. } => Some("/usr/bin/phmmer"),
         });
-        let module = MEMOS.into_iter().chain([&*our_module]).filter(|_| policy.memosctl().is_some());
+        let module =
+            MEMOS.into_iter().chain([&*our_module]).filter(|_| policy.memosctl().is_some());
         let files = PLATFORM.into_iter().chain([&*kernel]).chain(programs).chain(module);
         let checksums = files.map(|file| Ok((file.into(), checksum(file.as_ref())?)));
         let mut checksums: BTreeMap<_, _> = checksums.collect::<Result<_>>()?;
