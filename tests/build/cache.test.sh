@@ -21,7 +21,7 @@ mock_kernel() {
 	mkdir -p "$scratch"/{cache,memos/{patches/6.12,qemu}}
 	ln -s "$CACHE/tools" "$scratch/cache"
 	cd "$scratch/memos"
-	cp -r "$ROOT/scripts" .
+	cp -r "$ROOT"/{scripts,rust-toolchain.toml} .
 	echo CONFIG_RUST=y >qemu/kernel.config
 	: >qemu/6.12.config
 	export KERNEL=6.12 MEMOS_CACHE=$scratch/cache MEMOS_KERNEL_TARBALL=$scratch/linux.tar.xz
