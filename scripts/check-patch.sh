@@ -1,9 +1,9 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Usage: [KERNEL=SERIES] scripts/check-patch.sh [--compile]
-# Apply the patches to the oldest and the newest source of the series that Debian offers, with git am.
-# --compile also compiles the C files that they touch in the oldest, with the hooks
-# on and off. The newest is the one that `make build` compiles.
+# Apply the patches with git am, to the oldest and the newest source of the series that this
+# machine's apt and Debian 13 offer. --compile also compiles the C files that they touch, with
+# the hooks on and off.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -72,15 +72,23 @@ check_version() {
 	rm -rf "$tree"
 }
 
+check_suite() {
+	local versions version
+	versions=$(apt-cache "${SUITE_APT[@]}" madison "$PACKAGE" | awk '{ print $3 }' | sort -Vu | sed -n '1p; $p' | uniq)
+	[[ $versions ]] || die "apt offers no $PACKAGE; try apt-get update"
+	for version in $versions; do check_version; done
+}
+
 "$ROOT/scripts/setup.sh"
 forget_outer_make
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-SUITE_APT=()
-[[ $KERNEL == "$DEFAULT_KERNEL" ]] || use_suite "$NEWEST_KERNEL_SUITE" >&2
-versions=$(apt-cache "${SUITE_APT[@]}" madison "$PACKAGE" | awk '{ print $3 }' | sort -Vu | sed -n '1p; $p' | uniq)
-[[ $versions ]] || die "apt offers no $PACKAGE; try apt-get update"
-for version in $versions; do
-	check_version
-	compile=0
-done
+# Debian 12 and 13 are at different releases of the default series.
+if [[ $KERNEL == "$DEFAULT_KERNEL" ]]; then
+	SUITE_APT=()
+	check_suite
+	use_suite trixie >&2
+else
+	use_suite "$NEWEST_KERNEL_SUITE" >&2
+fi
+check_suite
