@@ -4,14 +4,8 @@
 # shellcheck source=tests/build/tap.sh
 . "$(dirname "$0")/tap.sh"
 
-mock() {
-	printf '#!/bin/bash\n%s\n' "$2" >"$scratch/bin/$1"
-	chmod +x "$scratch/bin/$1"
-}
-
 # archive has|lacks
 archive() {
-	mkdir -p "$scratch/bin"
 	mock apt-cache "[[ $1 == has ]]"
 	mock apt-get "echo \"\$*\" >>'$scratch/calls'
 		[[ \$1 != download ]] || : >source.deb

@@ -4,11 +4,6 @@
 # shellcheck source=tests/build/tap.sh
 . "$(dirname "$0")/tap.sh"
 
-mock() {
-	printf '#!/bin/bash\n%s\n' "$2" >"$scratch/bin/$1"
-	chmod +x "$scratch/bin/$1"
-}
-
 # mock_qemu FILE VERSION
 mock_qemu() {
 	mkdir -p "$(dirname "$1")"

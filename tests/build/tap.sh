@@ -26,6 +26,12 @@ expect_error() {
 # expect_output LINE...: the whole of standard output.
 expect_output() { printf '%s\n' "$@" | diff - "$scratch/out"; }
 
+# script_at FILE BODY
+script_at() { printf '#!/bin/bash\n%s\n' "$2" | install -D /dev/stdin "$1"; }
+
+# mock COMMAND BODY: in $scratch/bin, which the test puts on PATH.
+mock() { script_at "$scratch/bin/$1" "$2"; }
+
 # run_tests [NAME...]
 run_tests() {
 	local name number=0 status=0 result top

@@ -15,12 +15,6 @@ static void write_number(const char *path, long value)
 	write_text(path, format("%ld", value));
 }
 
-static void read_all(const struct workload *work)
-{
-	for (long page = 0; page < work->pages; page++)
-		__atomic_load_n((char *)work->base + page * PAGE, __ATOMIC_RELAXED);
-}
-
 /* Gives each page a region, and counts in the scheme's sz_tried the bytes that it finds accessed. */
 static void start_damon(const struct workload *work, long interval_ms)
 {
@@ -93,7 +87,7 @@ CASE(memos_sees_the_accesses_whose_bits_damon_takes)
 	start_damon(work, 20);
 	wait_passes(0);
 	CHECK_OP(percent_seen(work, IDLE, seen_cold), ==, 100);
-	read_all(work);
+	workload_read(work, IDLE);
 	wait_passes(0);
 	CHECK_OP(percent_seen(work, IDLE, seen_cold), ==, 0);
 }
@@ -103,7 +97,7 @@ CASE(memos_sees_the_accesses_whose_bits_idle_page_tracking_takes)
 	struct workload *work = watched_every(2000);
 
 	wait_passes(0);
-	read_all(work);
+	workload_read(work, IDLE);
 	mark_idle(work);
 	wait_passes(0);
 	CHECK_OP(percent_seen(work, IDLE, seen_cold), ==, 0);
@@ -117,7 +111,7 @@ CASE(damon_sees_the_accesses_whose_bits_memos_takes)
 	CHECK_OP(pages_that_damon_saw(), ==, 0);
 	/* DAMON has to mark the pages for its next interval first. */
 	sleep_ms(500);
-	read_all(work);
+	workload_read(work, IDLE);
 	wait_passes(1);
 	WAIT_FOR_OP(pages_that_damon_saw(), >=, SET_PAGES);
 }

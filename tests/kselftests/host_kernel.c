@@ -17,13 +17,6 @@
 #define CACHES		"/sys/devices/system/cpu/cpu0/cache/"
 #define SET_PAGES	(4 * MIB_PAGES)
 
-static void read_pages(const struct workload *work, enum role role)
-{
-	for (long page = 0; page < work->pages; page++)
-		if (work->roles[page] == role)
-			__atomic_load_n((char *)work->base + page * PAGE, __ATOMIC_RELAXED);
-}
-
 /* Has MGLRU walk the page tables, and take the accessed bits of the slow node's pages. */
 static void age_slow_node(void)
 {
@@ -50,7 +43,7 @@ CASE(memos_sees_the_accesses_whose_bits_mglru_takes)
 	add_target(getpid());
 	WAIT_FOR_OP(percent_seen(work, IDLE, seen_cold), ==, 100);
 	wait_passes(0);
-	read_pages(work, IDLE);
+	workload_read(work, IDLE);
 	age_slow_node();
 	wait_passes(0);
 	CHECK_OP(percent_seen(work, IDLE, seen_cold), <=, 5);
@@ -74,7 +67,7 @@ CASE(mglru_keeps_the_pages_whose_bits_memos_takes)
 	add_target(getpid());
 	for (int turn = 0; percent_on(work, IDLE, NVM_NODE) > 50; turn++) {
 		CHECK_OP(turn, <, 50);
-		read_pages(work, READ_HOT);
+		workload_read(work, READ_HOT);
 		wait_passes(0);
 		try_write(CGROUP_ROOT "/memory.reclaim", "1M swappiness=200");
 		CHECK_OP(percent_on(work, READ_HOT, NVM_NODE), >=, 98);

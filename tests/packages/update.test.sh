@@ -4,9 +4,6 @@
 # shellcheck source=tests/build/tap.sh
 . "$(dirname "$0")/../build/tap.sh"
 
-# mock FILE BODY
-mock() { printf '#!/bin/bash\n%s\n' "$2" | install -D /dev/stdin "$1"; }
-
 # earlier_build VARIABLE=VALUE...: leave what `make deb CONFIG=` would, and delete its config.
 earlier_build() {
 	cd "$scratch"
@@ -15,11 +12,11 @@ earlier_build() {
 	export KERNEL=6.12 MEMOS_CACHE=$scratch/cache XDG_STATE_HOME=$scratch/state
 	export MEMOS_OS_RELEASE=$scratch/os-release PATH=$scratch/bin:$PATH
 	unset MODULES SIGN_KEY SIGN_CERT MEMOS_KERNEL_TARBALL
-	mock bin/sudo 'exec "$@"'
-	mock bin/apt-get 'echo "apt-get $*" >>calls'
-	mock scripts/fetch-source.sh 'echo "fetch-source $*" >>calls'
-	mock scripts/setup.sh :
-	mock bin/bindgen :
+	script_at bin/sudo 'exec "$@"'
+	script_at bin/apt-get 'echo "apt-get $*" >>calls'
+	script_at scripts/fetch-source.sh 'echo "fetch-source $*" >>calls'
+	script_at scripts/setup.sh :
+	script_at bin/bindgen :
 	: >calls
 	echo CONFIG_X86_64=y | gzip >config.gz
 	env "$@" bash -ec '. scripts/lib.sh; . packaging/host-kernel.sh; . packaging/settings.sh; save_settings config.gz'
@@ -27,7 +24,7 @@ earlier_build() {
 }
 
 # shellcheck disable=SC2016 # the mock expands them
-mock_build() { mock packaging/deb.sh 'echo build >>calls; cat "$1" $MODULES; echo "$SIGN_KEY,$SIGN_CERT"'; }
+mock_build() { script_at packaging/deb.sh 'echo build >>calls; cat "$1" $MODULES; echo "$SIGN_KEY,$SIGN_CERT"'; }
 
 # source_with SERIES LINE: a tarball whose one file has that line, and a patch for the line "old".
 source_with() {
@@ -66,7 +63,7 @@ test_the_newest_series_is_fetched_without_the_machines_apt() {
 test_nothing_is_built_without_an_earlier_build_or_fresh_lists() {
 	earlier_build
 	mock_build
-	mock bin/apt-get 'exit 100'
+	script_at bin/apt-get 'exit 100'
 	expect_status 1 packaging/update.sh
 	expect_error 'may not know the update'
 	rm -r state

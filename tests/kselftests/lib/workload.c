@@ -155,6 +155,13 @@ void workload_stop(struct workload *work)
 	work->thread = 0;
 }
 
+void workload_read(const struct workload *work, enum role role)
+{
+	for (long page = 0; page < work->pages; page++)
+		if (work->roles[page] == role)
+			__atomic_load_n((char *)work->base + page * PAGE, __ATOMIC_RELAXED);
+}
+
 void workload_verify(struct workload *work)
 {
 	workload_stop(work);

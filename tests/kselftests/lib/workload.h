@@ -38,6 +38,8 @@ void workload_assign(struct workload *work, enum role role, long first, long cou
 void workload_start(struct workload *work);
 void workload_stop(struct workload *work);
 void workload_write_page(struct workload *work, long page);
+/* Reads each page of a role once. */
+void workload_read(const struct workload *work, enum role role);
 /* Stops the thread and checks every word. This reads all pages. */
 void workload_verify(struct workload *work);
 
